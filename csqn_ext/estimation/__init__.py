@@ -1,0 +1,1 @@
+"""Curvature estimates: a model and data in, tensors out."""

@@ -1,0 +1,113 @@
+"""The Fisher diagonal Ω in its three conventions.
+
+With ℓ the mean loss of its argument, and means taken over samples:
+
+    "batch"   mean of (∇ℓ(the sample's batch))²
+    "sample"  mean of (∇ℓ(sample))²
+    "exact"   mean of E[(∇ℓ(sample))²], with the label drawn from the model's prediction
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import parameters
+from ..diagnostics import all_finite
+from . import likelihood
+from .batches import Batches, map_tensors, take, tensors_of
+from .objective import Gradients, Objective
+
+MAX_EXACT_OUTPUTS = 4096
+
+
+def fisher_diagonal(objective: Objective, batches: Batches, convention: str) -> Tensor:
+    total = parameters.zeros(objective.params)
+    parts = parameters.unflatten(total, objective.params)
+    per_sample = _PerSample(objective)
+    for batch, size in batches.read("Fisher"):
+        batch = objective.place(batch)
+        if convention == "batch":
+            _add_squares(parts, objective.gradients(batch), size)
+            continue
+        rows = per_sample(batch, size) if convention == "sample" else _exact(objective, batch, size)
+        for gradients in rows:
+            _add_squares(parts, gradients, 1)
+    total /= batches.samples
+    if not all_finite(total):
+        raise ValueError("the gradient of a batch is NaN or too large to square; the loss is finite")
+    return total
+
+
+def _add_squares(parts: Sequence[Tensor], gradients: Gradients, weight: int) -> None:
+    """Each gradient has its parameter's shape, or is a stack of such."""
+    for part, gradient in zip(parts, gradients, strict=True):
+        if gradient is not None:
+            gradient = gradient.to(part)
+            if gradient.ndim > part.ndim:
+                part.add_(gradient.square().sum(0), alpha=weight)
+            else:
+                part.addcmul_(gradient, gradient, value=weight)
+
+
+class _PerSample:
+    """Gradients of single samples: several at once through vmap, or else one by one."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._vmap = True
+        nbytes = sum(p.nbytes for p in objective.params)
+        self._chunk = max(1, min(objective.budget, 1 << 24) // (2 * nbytes))
+
+    def __call__(self, batch: Any, size: int) -> Iterator[Gradients]:
+        self._objective.loss(batch)  # checks it
+        done = 0
+        while self._vmap and self._chunk > 1 and done < size:
+            stop = min(size, done + self._chunk)
+            try:
+                gradients = self._together(batch, size, done, stop)
+            except Exception as error:
+                self._objective.step_down("vmap over samples", "a loop", error)
+                self._vmap = False
+            else:
+                yield gradients
+                done = stop
+        for i in range(done, size):
+            yield self._objective.gradients(take(batch, size, i, i + 1))
+
+    def _together(self, batch: Any, size: int, start: int, stop: int) -> Gradients:
+        def loss(values: Sequence[Tensor], sample: Sequence[Tensor]) -> Tensor:
+            fields = iter(sample)
+            single = map_tensors(lambda t: next(fields) if t.shape[:1] == (size,) else t, batch)
+            return self._objective.loss_at(values, single)
+
+        samples = [t[start:stop, None] for t in tensors_of(batch) if t.shape[:1] == (size,)]
+        values = [p.detach() for p in self._objective.params]
+        with torch.no_grad():
+            return torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0))(values, samples)
+
+
+def _exact(objective: Objective, batch: Any, size: int) -> Iterator[Gradients]:
+    """The rows of Lᵀ J for each sample, where L Lᵀ is the Fisher matrix of its predictions."""
+    for i in range(size):
+        for found in likelihood.predict(objective, take(batch, size, i, i + 1)):
+            if found.shape.numel() > MAX_EXACT_OUTPUTS:
+                raise ValueError(
+                    f"fisher='exact' takes a backward pass per output, and a sample has "
+                    f"{found.shape.numel():,}; the limit is {MAX_EXACT_OUTPUTS}. Use fisher='sample'"
+                )
+            for index in itertools.product(*map(range, found.shape)):
+                unit = found.weights.new_zeros(found.shape)
+                unit[index] = 1
+                gradients = torch.autograd.grad(
+                    found.output,
+                    objective.params,
+                    found.root(unit),
+                    retain_graph=True,
+                    allow_unused=True,
+                )
+                yield [g if g is None else g.to_dense() for g in gradients]

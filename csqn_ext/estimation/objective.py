@@ -1,0 +1,186 @@
+"""A model's loss as a function of the protected parameters, evaluated without side effects."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from ..diagnostics import SlowPathWarning, check_count
+from .batches import map_tensors
+from .randomness import RandomState
+
+LossFn = Callable[[Any, Any], Tensor]
+Gradients = Sequence[Tensor | None]
+
+DEFAULT_BUDGET = 1 << 28
+
+
+def default_loss(model: nn.Module, batch: Any) -> Tensor:
+    if isinstance(batch, Mapping) and "labels" in batch:
+        try:
+            output = model(**batch)
+        except TypeError as error:
+            raise TypeError(f"model(**batch) failed ({error}); pass loss_fn(model, batch)") from error
+        loss = output.get("loss") if isinstance(output, Mapping) else getattr(output, "loss", None)
+        if loss is None:
+            raise TypeError("model(**batch) returned no .loss; pass loss_fn(model, batch)")
+        return loss
+    if not (isinstance(batch, (tuple, list)) and len(batch) == 2 and isinstance(batch[1], Tensor)):
+        fields = f" of length {len(batch)}" if hasattr(batch, "__len__") else ""
+        raise TypeError(
+            "the default loss needs batches that are (x, y), or dicts with 'labels'; got a "
+            f"{type(batch).__name__}{fields}. Pass loss_fn(model, batch), which returns its mean loss"
+        )
+    output = model(batch[0])
+    logits = getattr(output, "logits", output)
+    if not isinstance(logits, Tensor):
+        raise TypeError(f"model returned a {type(output).__name__}; pass loss_fn(model, batch)")
+    return F.cross_entropy(logits, batch[1])
+
+
+class Objective:
+    """`loss_fn(model, batch)`, and its derivatives with respect to `params`."""
+
+    def __init__(
+        self, model: nn.Module, params: Sequence[Tensor], loss_fn: LossFn | None, budget: int
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
+        if loss_fn is not None and not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function of (model, batch); got {loss_fn!r}")
+        if isinstance(loss_fn, nn.modules.loss._Loss) or loss_fn is F.cross_entropy:
+            raise TypeError(
+                "loss_fn is called as loss_fn(model, batch); for a criterion, pass "
+                "lambda model, batch: criterion(model(batch[0]), batch[1])"
+            )
+        self.model, self.params = model, list(params)
+        self.loss_fn = loss_fn or default_loss
+        self.budget = check_count("memory_budget", budget, 1)
+        self.notes: list[str] = []
+        devices = {p.device for p in model.parameters()}
+        self._device = next(model.parameters()).device if devices else params[0].device
+        self._bound = _Bound(model, self.loss_fn)
+        self._names = {id(p): name for name, p in self._bound.named_parameters()}
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the least precise parameter."""
+        return max(torch.finfo(p.dtype).eps for p in self.params)
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Eval mode with twice-differentiable kernels. Everything is put back on the way out."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(RandomState().restore)
+            for module in self.model.modules():
+                # Not eval(): some modules override train() and merge weights in it.
+                stack.callback(setattr, module, "training", module.training)
+                module.training = False
+                for name, buffer in module.named_buffers(recurse=False):
+                    stack.callback(_restore_buffer, module, name, buffer, buffer.clone())
+            for p in self.params:
+                if not p.requires_grad:
+                    stack.callback(p.requires_grad_, False)
+                    p.requires_grad_(True)
+            if any(isinstance(module, nn.RNNBase) for module in self.model.modules()):
+                # cuDNN's recurrent kernels have no backward pass in eval mode.
+                stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
+                torch.backends.cudnn.enabled = False
+            stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+            torch.set_autocast_cache_enabled(False)
+            stack.enter_context(torch.enable_grad())
+            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            yield
+
+    def place(self, batch: Any) -> Any:
+        """The batch on the model's device."""
+        return map_tensors(lambda t: t.detach().to(self._device, copy=t.is_inference()), batch)
+
+    def loss(self, batch: Any) -> Tensor:
+        loss = self.loss_fn(self.model, batch)
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(f"loss_fn must return the batch's mean loss as a 0-d tensor; got {got}")
+        if not loss.isfinite():
+            raise ValueError(f"the loss of a batch is {loss.item()}; look for NaN in data or model")
+        if not loss.requires_grad:
+            raise ValueError("the loss has no gradient; does loss_fn detach it, or use no_grad?")
+        return loss.reshape(())
+
+    def loss_at(self, values: Sequence[Tensor], batch: Any) -> Tensor:
+        """The loss as a pure function of the parameters, for `torch.func`."""
+        if any(id(p) not in self._names for p in self.params):
+            raise RuntimeError("a protected parameter is not part of the model")
+        replaced = {self._names[id(p)]: v for p, v in zip(self.params, values, strict=True)}
+        return torch.func.functional_call(self._bound, replaced, (batch,)).reshape(())
+
+    def gradients(self, batch: Any) -> Gradients:
+        """The batch's gradient, with None for parameters that the loss does not reach."""
+        loss = self.loss(batch)
+        if not any(type(node).__name__ == _REENTRANT for node in graph_nodes(loss)):
+            return [_dense(g) for g in torch.autograd.grad(loss, self.params, allow_unused=True)]
+        # Reentrant activation checkpointing hides its parameters from autograd.grad.
+        leaves = [*self.params, *self.model.parameters()]
+        saved = [p.grad for p in leaves]
+        try:
+            for p in leaves:
+                p.grad = None
+            loss.backward()
+            return [_dense(p.grad) for p in self.params]
+        finally:
+            for p, grad in zip(leaves, saved, strict=True):
+                p.grad = grad
+
+    def step_down(self, old: str, new: str, error: Exception) -> None:
+        """Records that a strategy failed. Running out of memory is no reason to try another."""
+        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(error):
+            raise error
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        self.notes.append(note := f"{old} failed, so {new} is used: {cause}")
+        warnings.warn(note, SlowPathWarning, stacklevel=2)
+
+
+_REENTRANT = "CheckpointFunctionBackward"
+
+
+def graph_nodes(*outputs: Tensor) -> Iterator[Any]:
+    """Each node of the autograd graph behind `outputs`, once."""
+    pending = [output.grad_fn for output in outputs]
+    seen = set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            pending += [parent for parent, _ in node.next_functions]
+
+
+class _Bound(nn.Module):
+    """Lets `functional_call` reach a loss function that may call any of the model's methods."""
+
+    def __init__(self, model: nn.Module, loss_fn: LossFn) -> None:
+        super().__init__()
+        self.model = model
+        self.call = lambda batch: loss_fn(model, batch)
+
+    def forward(self, batch: Any) -> Tensor:
+        return self.call(batch)
+
+
+def _dense(gradient: Tensor | None) -> Tensor | None:
+    return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
+
+
+def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, values: Tensor) -> None:
+    module._buffers[name] = buffer
+    if buffer.shape != values.shape:
+        buffer.data = values
+    elif buffer.layout == torch.strided and not torch.equal(buffer, values):
+        buffer.data.copy_(values)

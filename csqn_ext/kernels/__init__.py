@@ -1,0 +1,64 @@
+"""One interface to the penalty, and the choice of the code behind it."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+
+import torch
+
+from ..diagnostics import SlowPathWarning
+from ..protection import Protection
+from . import loader, selftest, table
+from .fusion import FUSED_OPTIMIZERS
+from .native import NativeKernel
+from .twin import Kernel
+
+__all__ = ["BACKENDS", "FUSED_OPTIMIZERS", "Kernel", "bind", "describe", "require_native"]
+
+BACKENDS = ("auto", "native", "torch")
+
+
+def bind(backend: str, state: Protection) -> Kernel:
+    """The kernel for this curvature and these parameters."""
+    if backend == "torch":
+        return Kernel(state)
+    try:
+        return NativeKernel(state, _library(state, None))
+    except loader.Unavailable as error:
+        if backend == "native":
+            raise
+        warnings.warn(
+            f"csqn-ext uses its slower torch back end: {error}. "
+            "Pass backend='torch' to choose that without a warning.",
+            SlowPathWarning,
+            stacklevel=2,
+        )
+        return Kernel(state)
+
+
+def require_native(state: Protection, storage: torch.dtype | None) -> None:
+    """Raises now what the first step would raise, if the parameters are on their final device."""
+    _library(state, storage)
+
+
+def describe(backend: str, state: Protection, storage: torch.dtype | None) -> str:
+    try:
+        return "torch" if backend == "torch" else _library(state, storage).name
+    except loader.Unavailable:
+        return "torch"
+
+
+def _library(state: Protection, storage: torch.dtype | None) -> loader.Library:
+    params = state.params or state.selection or [p for p in state.members if p.requires_grad]
+    params = params or state.members
+    device = params[0].device
+    if obstacle := table.obstacle(params, state.curvature, storage):
+        raise loader.Unavailable(f"the native back end does not support {obstacle}")
+    library = loader.load(device.type)
+    if device.type == "cuda" and (fault := _self_test(library, device)):
+        raise loader.Unavailable(f"the native CUDA kernels failed their self-test: {fault}")
+    return library
+
+
+_self_test = functools.cache(selftest.run)

@@ -1,0 +1,138 @@
+"""The twin's operations on a native library. CPU and CUDA differ only in `_upload` and `_ready`."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..diagnostics import SlowPathWarning
+from ..protection import Protection
+from . import fusion, table
+from .loader import Library
+from .twin import Kernel, writable_gradient
+
+_Operands = tuple[Tensor | None, Tensor | None, Tensor | None, table.Options]
+_READ_ONLY: _Operands = (None, None, None, table.NO_UPDATE)
+
+
+class NativeKernel(Kernel):
+    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters."""
+
+    def __init__(self, state: Protection, library: Library) -> None:
+        super().__init__(state)
+        curvature = self.curvature
+        self._device = curvature.anchor.device
+        offsets = itertools.accumulate((shape.numel() for shape in curvature.shapes), initial=0)
+        self._slots = [
+            (p, offset, shape)
+            for p, offset, shape in zip(self.params, offsets, curvature.shapes, strict=False)
+            if shape.numel()
+        ]
+        self._fused = {id(p) for p, _, _ in self._slots}
+        self._disjoint_at: list[int] = []
+        self._warned: set[str] = set()
+
+        storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
+        self._problem = problem = library.module.Problem(
+            curvature.size, len(self._slots), curvature.rank, table.STORAGE[storage]
+        )
+        problem.variant = library.module.variants().index(library.variant)
+        problem.device = self._device.index or 0
+        with torch.inference_mode(False):
+            self._rows = self._upload(table.rows(curvature.blocks))
+            self._u = torch.zeros(curvature.rank, dtype=torch.float64, device=self._device)
+            self._workspace = self._u.new_zeros(-(-problem.workspace_bytes() // 8))
+        problem.rows = self._rows.data_ptr()
+        problem.anchor = curvature.anchor.data_ptr()
+        problem.diagonal = curvature.diagonal.data_ptr()
+        problem.projection = self._u.data_ptr()
+        problem.workspace = self._workspace.data_ptr()
+
+    def energy(self) -> Tensor:
+        problem = self._ready(self._table(lambda p: _READ_ONLY))
+        diagonal_part = self._u.new_empty(())
+        problem.diagonal_energy(diagonal_part.data_ptr())
+        return diagonal_part + (self._signs * self._u.square()).sum()
+
+    def add_gradient(self, strength: float) -> None:
+        written = []
+
+        def operands(p: Tensor) -> _Operands:
+            if not self.moves(p):
+                return _READ_ONLY
+            written.append(grad := writable_gradient(p))
+            return grad, None, None, table.ADD_ONLY
+
+        try:
+            entries = self._table(operands)
+        except table.Unsupported as error:
+            self._warn(f"the native back end does not support {error}, so torch adds the penalty")
+            return super().add_gradient(strength)
+        self._ready(entries).add_gradient(self._u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(written)
+
+    def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
+        if type(optimizer) not in fusion.FUSED_OPTIMIZERS:
+            return False
+        written = []
+
+        def operands(p: Tensor) -> _Operands:
+            if self.moves(p):
+                written.append(p)
+                return (p.grad, *plan.read(p))
+            if p.grad is not None and id(p) in self._members:
+                raise table.Unsupported("a frozen parameter that still has a gradient")
+            return _READ_ONLY
+
+        try:
+            plan = fusion.Plan(optimizer)
+            entries = self._table(operands)
+            if (addresses := [p.data_ptr() for p in self.params]) != self._disjoint_at:
+                fusion.check_disjoint(self.params)
+                self._disjoint_at = addresses
+        except table.Unsupported as error:
+            self._warn(f"the fused step does not support {error}, so each step reads Z twice")
+            return False
+        problem = self._ready(entries)
+        plan.commit(self._fused)
+        problem.step(self._u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(written)
+        return True
+
+    def _table(self, operands: Callable[[Tensor], _Operands]) -> bytes:
+        records = []
+        for p, offset, shape in self._slots:
+            grad, first, second, options = operands(p)
+            records.append(table.entry(offset, shape, self._device, (p, grad, first, second), options))
+        return b"".join(records)
+
+    def _ready(self, entries: bytes) -> Any:
+        """The problem, pointed at these entries and with u made current."""
+        problem = self._problem
+        self._entries = self._upload(entries)
+        problem.entries = self._entries.data_ptr()
+        if self._device.type == "cuda":
+            if torch.cuda.is_current_stream_capturing():
+                raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")
+            problem.stream = torch.cuda.current_stream(self._device).cuda_stream
+        problem.threads = torch.get_num_threads()
+        problem.refresh()
+        return problem
+
+    def _upload(self, records: bytes) -> Tensor:
+        host = torch.frombuffer(bytearray(records or bytes(8)), dtype=torch.int64)
+        if self._device.type == "cpu":
+            return host
+        # From pinned memory the copy is asynchronous, and torch keeps the source until it is done.
+        return host.pin_memory().to(self._device, non_blocking=True)
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, SlowPathWarning, stacklevel=3)

@@ -1,0 +1,59 @@
+"""A small case on which a native library must agree with the twin before it is trusted."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .. import parameters
+from ..blocks import Block
+from ..curvature import Curvature
+from ..protection import Protection
+from . import table
+from .loader import Library
+from .native import NativeKernel
+from .twin import Kernel
+
+_SHAPES = ((37, 11), (5,), (301,))
+_RANK = 37
+
+
+def run(library: Library, device: torch.device) -> str | None:
+    """Returns what went wrong, or None. Leaves the global random state alone."""
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            for storage in table.STORAGE:
+                got, want = (_trajectory(choice, device, storage) for choice in (library, None))
+                if not torch.allclose(got, want, rtol=1e-3, atol=1e-4):
+                    error = (got - want).abs().max().item()
+                    return f"with {storage} storage they differ from torch by {error:.3g}"
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+def _trajectory(library: Library | None, device: torch.device, storage: torch.dtype) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
+
+    params = tuple(normal(*shape).requires_grad_() for shape in _SHAPES)
+    size = sum(p.numel() for p in params)
+    blocks = tuple(Block.of(normal(_RANK, size) / (30 - 10 * s), storage, sign=s) for s in (1, -1))
+    curvature = Curvature(tuple(p.shape for p in params), normal(size), normal(size).abs(), blocks, 1)
+    state = Protection(curvature, params, None, params)
+    kernel = Kernel(state) if library is None else NativeKernel(state, library)
+    optimizer = torch.optim.Adam(params, lr=0.1, eps=0.1)
+    for step in range(3):
+        for p in params:
+            p.grad = normal(*p.shape)
+        if step == 2:
+            params[0].mul_(0.5)
+        if not kernel.fused_step(optimizer, 0.5):
+            kernel.add_gradient(0.5)
+            optimizer.step()
+    optimizer.zero_grad()
+    kernel.add_gradient(0.5)
+    results = [*params, *(p.grad for p in params if p.grad is not None), kernel.energy()]
+    return parameters.flatten(results, torch.float32)

@@ -1,0 +1,329 @@
+"""The wrapper that users hold. The mathematics is in estimation/, reductions.py and kernels/."""
+
+from __future__ import annotations
+
+import time
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from . import checkpoint, consolidation, kernels, memory, parameters, protection
+from .applied import AppliedMark
+from .consolidation import ConsolidationReport
+from .curvature import Curvature
+from .diagnostics import check_choice, check_non_negative
+from .estimation.batches import Batches
+from .estimation.hessian import STRATEGIES
+from .estimation.objective import DEFAULT_BUDGET, LossFn, Objective
+from .estimation.probes import probe_generator
+from .protection import Protection
+from .settings import Reduction, Settings
+
+
+class CSQNOptimizer(Optimizer):
+    """Makes any optimizer minimize loss + λ/2 · dᵀBd, so that the model keeps its old tasks.
+
+    d is the distance from the parameters at the last `consolidate`, and B is the old tasks'
+    curvature: a Fisher diagonal plus a sampled quasi-Newton term (Vander Eeckt and Van hamme,
+    "Continual Learning with Quasi-Newton Methods", IEEE Access, 2025).
+
+    Example:
+        >>> model = torch.nn.Linear(4, 3)
+        >>> optimizer = CSQNOptimizer(torch.optim.Adam(model.parameters()), strength=1e4, rank=2)
+        >>> task = [(torch.randn(8, 4), torch.randint(3, (8,)))]
+        >>> optimizer.consolidate(model, task).samples
+        8
+
+    Args:
+        optimizer: The inner optimizer. Its parameter groups and state are shared, not copied.
+        strength: λ. Its scale depends on `fisher`.
+        rank: M, the probes per task. 0 is EWC.
+        method: "sr1" (at most M columns per task) or "bfgs" (2M).
+        reduction: None keeps every task's columns. "ct", "btree" and "mrt" bound them, and so
+            can a function from a (K, N) tensor to a (K', N) one.
+        protect: The parameters under the penalty; by default all that are trainable.
+        fisher: Square the gradients of each "batch" or each "sample", or take the "exact"
+            expectation over the model's own predictions.
+        storage: The dtype of Z; by default float32, or float64 for a float64 model.
+        backend: "auto", "native" (an error where it is unavailable) or "torch".
+        base: What the low-rank term corrects.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        strength: float,
+        *,
+        rank: int = 20,
+        method: str = "sr1",
+        reduction: Reduction = None,
+        protect: Iterable[Tensor] | None = None,
+        fisher: str = "batch",
+        storage: torch.dtype | None = None,
+        backend: str = "auto",
+        base: str = "diagonal",
+    ) -> None:
+        check_choice("backend", backend, kernels.BACKENDS)
+        self.optimizer = optimizer
+        self.strength = strength
+        self._settings = Settings(rank, method, reduction, fisher, storage, base)
+        self._protection = protection.start(optimizer, protect)
+        self._backend = backend
+        if backend == "native":
+            kernels.require_native(self._protection, storage)
+        # Optimizer.__init__ would make groups and state of its own; this only sets up the hooks.
+        self.__setstate__({})
+
+    # The inner optimizer replaces these objects when it loads a checkpoint, so they are not copied.
+    param_groups = property(
+        lambda self: self._inner.param_groups,
+        lambda self, value: setattr(self._inner, "param_groups", value),
+    )
+    state = property(
+        lambda self: self._inner.state, lambda self, value: setattr(self._inner, "state", value)
+    )
+    defaults = property(
+        lambda self: self._inner.defaults,
+        lambda self, value: setattr(self._inner, "defaults", value),
+    )
+
+    @property
+    def optimizer(self) -> Optimizer:
+        """The inner optimizer. Assign another one, and the curvature is kept."""
+        return self._inner
+
+    @optimizer.setter
+    def optimizer(self, optimizer: Optimizer) -> None:
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, CSQNOptimizer):
+            raise TypeError(
+                "optimizer must be a torch.optim.Optimizer, such as torch.optim.Adam("
+                f"model.parameters()), that is not yet wrapped; got {type(optimizer).__name__}"
+            )
+        self._inner = optimizer
+
+    @property
+    def strength(self) -> float:
+        """λ."""
+        return self._strength
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        self._strength = check_non_negative("strength", value)
+
+    @property
+    def curvature(self) -> Curvature:
+        """B and the anchor."""
+        return self._follow().curvature
+
+    @property
+    def backend(self) -> str:
+        """The code behind the penalty, such as "native cpu avx2" or "torch"."""
+        return kernels.describe(self._backend, self._follow(), self._settings.storage)
+
+    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
+        """Steps as the inner optimizer would on loss + penalty. Returns the closure's own loss."""
+        if not self._follow().params or self._strength == 0:
+            self._applied.clear()
+            return self._inner.step(**kwargs) if closure is None else self._inner.step(closure, **kwargs)
+        if closure is not None and type(self._inner) not in kernels.FUSED_OPTIMIZERS:
+            return self._step_with_closure(closure, kwargs)
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        if self._applied:
+            self._inner.step(**kwargs)
+        elif kwargs or not self._kernel().fused_step(self._inner, self._strength):
+            self._kernel().add_gradient(self._strength)
+            self._inner.step(**kwargs)
+        self._applied.clear()
+        return loss
+
+    def penalty(self) -> Tensor:
+        """λ/2 · dᵀBd at the current parameters, as a 0-d tensor outside the autograd graph."""
+        state = self._follow()
+        if not state.params:
+            return torch.zeros((), device=state.members[0].device)
+        return (self._strength / 2 * self._kernel().energy()).to(state.curvature.anchor.dtype)
+
+    def apply_penalty(self) -> None:
+        """Adds the penalty's gradient to `.grad` now, once; the next `step()` does not add it.
+
+        Call it after the last backward pass and after `GradScaler.unscale_`, before clipping.
+        """
+        if self._follow().params and not self._applied:
+            kernel = self._kernel()
+            kernel.add_gradient(self._strength)
+            self._applied.set(kernel.trainable())
+
+    def consolidate(
+        self,
+        model: nn.Module,
+        data: Iterable[Any],
+        loss_fn: LossFn | None = None,
+        *,
+        max_samples: int | None = None,
+        generator: torch.Generator | None = None,
+        reset_optimizer: bool = False,
+        strategy: str = "auto",
+        memory_budget: int = DEFAULT_BUDGET,
+        progress: bool | None = None,
+    ) -> ConsolidationReport:
+        """Adds this task's curvature and moves the anchor here. On any error, nothing changes.
+
+        The estimate is taken in eval mode. Modes, buffers, `.grad` and the global random state are
+        left as they were.
+
+        Args:
+            model: The model that owns the protected parameters.
+            data: Any iterable of batches.
+            loss_fn: `loss_fn(model, batch)` returns the batch's mean loss. By default it is
+                cross-entropy on `(x, y)`, or `model(**batch).loss` for a dict with "labels".
+            max_samples: Use only the first so many samples.
+            generator: The source of the probes; by default derived from the global seed.
+            reset_optimizer: Also clear the inner optimizer's state, such as Adam's moments.
+            strategy: How to compute Hessian-vector products; see `csqn_ext.hvp`.
+            memory_budget: Bytes of temporaries, which bounds the work that is done at once.
+            progress: Whether to show progress bars; by default only on a terminal.
+        """
+        started = time.perf_counter()
+        check_choice("strategy", strategy, STRATEGIES)
+        with torch.inference_mode(False):
+            penalty = self.penalty().item()
+            state = self._protection.for_new_task()
+            objective = Objective(model, state.params, loss_fn, memory_budget)
+            generator = probe_generator(generator, state.curvature)
+            memory.check_fits(state.curvature, self._settings)
+            with objective.evaluating(), Batches(data, max_samples, progress) as batches:
+                estimate = consolidation.estimate_task(
+                    objective, batches, self._settings, generator, strategy
+                )
+            state = self._with_task(state, estimate)
+        report = ConsolidationReport(
+            samples=batches.samples,
+            pairs=estimate.pairs,
+            columns=state.curvature.rank,
+            bytes=state.curvature.nbytes,
+            seconds=time.perf_counter() - started,
+            penalty=penalty,
+            strategy=estimate.strategy,
+            notes=tuple(objective.notes),
+        )
+        self._model = weakref.ref(model), set(map(id, model.parameters()))
+        self._commit(state)
+        if reset_optimizer:
+            self._reset_inner()
+        return report
+
+    def add_task(
+        self, diagonal: Tensor, factor: Tensor | None = None, signs: Tensor | None = None
+    ) -> None:
+        """Adds a ready-made estimate, diag(diagonal) + factorᵀ diag(signs) factor.
+
+        The shapes are (N,), (K, N) and (K,). Applies the reduction and moves the anchor.
+        """
+        with torch.inference_mode(False):
+            state = self._follow().for_new_task()
+            estimate = consolidation.given_estimate(state.curvature.anchor, diagonal, factor, signs)
+            self._commit(self._with_task(state, estimate))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._applied.clear()
+        self._inner.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The new parameters are free until the next consolidation."""
+        self._inner.add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The inner optimizer's state dict, with ours inside its first parameter group."""
+        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+            pre_hook(self)
+        ours = checkpoint.encode(self._follow(), self._settings, self._strength)
+        packed = dict(self._inner.state_dict())
+        first, *others = packed["param_groups"]
+        packed["param_groups"] = [{**first, checkpoint.KEY: ours}, *others]
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            packed = post_hook(self, packed) or packed
+        return packed
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Loads all or nothing. A plain optimizer's state dict leaves the curvature as it is."""
+        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = pre_hook(self, dict(state_dict)) or state_dict
+        with torch.inference_mode(False):
+            loaded = checkpoint.load(state_dict, self._inner, self._settings)
+        if loaded is not None:
+            state, self._settings, self._strength = loaded
+            self._commit(state)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._follow()
+        names = ("_inner", "_strength", "_settings", "_protection", "_backend")
+        return {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._applied = AppliedMark()
+        self._bound: kernels.Kernel | None = None
+        self._model: tuple[weakref.ref[nn.Module], set[int]] | None = None
+
+    def __repr__(self) -> str:
+        curvature = self._protection.curvature
+        return f"CSQNOptimizer(strength={self._strength}, {curvature}, optimizer={self._inner})"
+
+    def _follow(self) -> Protection:
+        members = parameters.of_optimizer(self._inner)
+        if not self._protection.is_current(members):
+            discarded: set[int] = set()
+            if self._model is not None and (model := self._model[0]()) is not None:
+                discarded = self._model[1] - set(map(id, model.parameters()))
+            with torch.inference_mode(False):
+                self._protection = self._protection.follow(members, discarded)
+        return self._protection
+
+    def _kernel(self) -> kernels.Kernel:
+        state = self._follow()
+        if self._bound is None or not self._bound.serves(state):
+            self._bound = kernels.bind(self._backend, state)
+        return self._bound
+
+    def _with_task(self, state: Protection, estimate: consolidation.Estimate) -> Protection:
+        with torch.no_grad():
+            added = consolidation.add_estimate(
+                state.curvature, estimate, state.params, self._settings
+            )
+        return replace(state, curvature=added)
+
+    def _commit(self, state: Protection) -> None:
+        self._protection = state
+        self._bound = None  # it holds on to the blocks that a reduction has just replaced
+        self._applied.clear()
+
+    def _reset_inner(self) -> None:
+        self._inner.state.clear()
+        if isinstance(self._inner, torch.optim.Adagrad):  # it makes its state in __init__
+            fresh = torch.optim.Adagrad([dict(g) for g in self.param_groups], **self.defaults)
+            self._inner.state.update(fresh.state)
+
+    def _step_with_closure(self, closure: Callable[[], Any], kwargs: dict[str, Any]) -> Any:
+        losses = []
+
+        def penalized() -> Any:
+            self._applied.clear()
+            losses.append(loss := closure())
+            self.apply_penalty()
+            return None if loss is None else loss + self.penalty().to(torch.as_tensor(loss).device)
+
+        try:
+            self._inner.step(penalized, **kwargs)
+        finally:
+            self._applied.clear()
+        return losses[0] if losses else None

@@ -1,0 +1,40 @@
+"""The options that decide how a task's curvature is estimated and stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from .diagnostics import check_choice, check_count
+
+Reduction = str | Callable[[torch.Tensor], torch.Tensor] | None
+
+STORAGE = (torch.float32, torch.float64, torch.bfloat16, torch.int8)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `CSQNOptimizer` for the meaning of each field."""
+
+    rank: int
+    method: str
+    reduction: Reduction
+    fisher: str
+    storage: torch.dtype | None
+    base: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rank", check_count("rank", self.rank, 0))
+        check_choice("method", self.method, ("sr1", "bfgs"))
+        if not callable(self.reduction):
+            check_choice("reduction", self.reduction, (None, "ct", "btree", "mrt"))
+        check_choice("fisher", self.fisher, ("batch", "sample", "exact"))
+        check_choice("storage", self.storage, (None, *STORAGE))
+        check_choice("base", self.base, ("diagonal",))
+
+    @property
+    def columns_per_task(self) -> int:
+        """The most columns that one task can add, and the size that CT and BTREE reduce to."""
+        return 2 * self.rank if self.method == "bfgs" else self.rank

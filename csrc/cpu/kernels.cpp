@@ -1,0 +1,140 @@
+// One thread's pass over a chunk of tiles. Compiled once per instruction set, named by CSQN_ISA.
+#include "factor.h"
+#include "segment.h"
+
+namespace csqn::cpu {
+namespace {
+
+enum class Pass { kProject, kAddGradient, kStep };
+
+struct alignas(kLine) Buffers {
+  float low_rank[kTile], delta[kTile], param[kTile], grad[kTile], first[kTile], second[kTile];
+};
+
+CSQN_INLINE void absorb_segment(Checksum& total, const Segment& s, const float* param) {
+  Checksum sum = total;
+  uint32_t position = uint32_t(s.flat);
+  for (int i = 0; i < s.count; ++i) absorb(sum, param[i], position++);
+  total = sum;
+}
+
+CSQN_INLINE void update(const Problem& p, const Chunk& chunk, const Segment& s, float* param,
+                        Buffers& buffers) {
+  const Entry& entry = s.entry;
+  const Rule rule = chunk.rules[s.entry_index];
+  const float strength = chunk.strength;
+  const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
+  const float* low_rank = buffers.low_rank + s.slot;
+  const float* grad = open(s, entry.grad, buffers.grad);
+  float* first = open(s, entry.first, buffers.first);
+  const auto total = [=](int i) {
+    return grad[i] + penalty_gradient(strength, diagonal[i], param[i] - anchor[i], low_rank[i]);
+  };
+  if (is_adam(entry.options.kind)) {
+    float* second = open(s, entry.second, buffers.second);
+#pragma omp simd
+    for (int i = 0; i < s.count; ++i) param[i] = adam(rule, param[i], total(i), first[i], second[i]);
+    close(s, entry.second, second);
+  } else {
+#pragma omp simd
+    for (int i = 0; i < s.count; ++i) param[i] = sgd(rule, param[i], total(i), first[i]);
+  }
+  close(s, entry.first, first);
+  close(s, entry.param, param);
+}
+
+CSQN_INLINE void accumulate(const Problem& p, const Chunk& chunk, const Segment& s,
+                            const float* param, Buffers& buffers) {
+  const float strength = chunk.strength;
+  const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
+  const float* low_rank = buffers.low_rank + s.slot;
+  float* grad = open(s, s.entry.grad, buffers.grad);
+#pragma omp simd
+  for (int i = 0; i < s.count; ++i) {
+    grad[i] += penalty_gradient(strength, diagonal[i], param[i] - anchor[i], low_rank[i]);
+  }
+  close(s, s.entry.grad, grad);
+}
+
+// A step and a plain projection add up u in the same order, so a resumed run matches bit for bit.
+template <Pass kPass, typename Z>
+void run_tiles(const Problem& p, Chunk& chunk) {
+  constexpr bool kExpands = kPass != Pass::kProject, kProjects = kPass != Pass::kAddGradient;
+  Walk<Z, (kExpands + kProjects) * kStrips> walk(p, chunk);
+  Buffers buffers{};
+  if (kProjects) memset(chunk.lanes, 0, p.rank * sizeof(Vec));
+  int64_t cursor = find_entry(p.entries, p.entry_count, chunk.first_tile * kTile);
+
+  for (int64_t tile = chunk.first_tile; tile < chunk.end_tile; ++tile) {
+    walk.move_to(tile);
+    if (kExpands) expand(walk, chunk.weights, buffers.low_rank);
+    if ((tile + 1) * kTile > p.size) memset(buffers.delta, 0, sizeof buffers.delta);
+    for_segments(p, tile, tile + 1, cursor, [&](const Segment& s) {
+      float* param = open(s, s.entry.param, buffers.param);
+      if (s.entry.options.kind != kFrozen) {
+        if (kPass == Pass::kStep) update(p, chunk, s, param, buffers);
+        if (kPass == Pass::kAddGradient) accumulate(p, chunk, s, param, buffers);
+      }
+      if (!kProjects || p.rank == 0) return;
+      const float* anchor = p.anchor + s.flat;
+      float* delta = buffers.delta + s.slot;
+#pragma omp simd
+      for (int i = 0; i < s.count; ++i) delta[i] = param[i] - anchor[i];
+      absorb_segment(chunk.checksum, s, param);
+    });
+    if (kProjects) project(walk, buffers.delta, chunk.lanes);
+  }
+
+  for (int64_t k = 0; kProjects && k < p.rank; ++k) {
+    double sum = 0;
+    for (int lane = 0; lane < kLanes; ++lane) sum += chunk.lanes[k * kLanes + lane];
+    chunk.projection[k] = sum;
+  }
+}
+
+template <Pass kPass>
+void run(const Problem& p, Chunk& chunk) {
+  if (p.storage == kInt8) return run_tiles<kPass, int8_t>(p, chunk);
+  if (p.storage == kBFloat16) return run_tiles<kPass, BFloat16>(p, chunk);
+  run_tiles<kPass, float>(p, chunk);
+}
+
+// Calls visit(segment, its parameters) across a chunk, without touching Z.
+template <typename Visit>
+CSQN_INLINE void scan(const Problem& p, const Chunk& chunk, Visit visit) {
+  constexpr int kBatch = 16;  // tiles at a time, so that each sum across lanes serves many
+  alignas(kLine) float buffer[kBatch * kTile];
+  int64_t cursor = find_entry(p.entries, p.entry_count, chunk.first_tile * kTile);
+  for (int64_t tile = chunk.first_tile; tile < chunk.end_tile; tile += kBatch) {
+    const int64_t end = tile + kBatch < chunk.end_tile ? tile + kBatch : chunk.end_tile;
+    for_segments(p, tile, end, cursor,
+                 [&](const Segment& s) { visit(s, open(s, s.entry.param, buffer)); });
+  }
+}
+
+void checksum(const Problem& p, Chunk& chunk) {
+  scan(p, chunk,
+       [&](const Segment& s, const float* param) { absorb_segment(chunk.checksum, s, param); });
+}
+
+void energy(const Problem& p, Chunk& chunk) {
+  scan(p, chunk, [&](const Segment& s, const float* param) {
+    const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int i = 0; i < s.count; ++i) {
+      const float delta = param[i] - anchor[i];
+      sum += diagonal[i] * delta * delta;
+    }
+    chunk.energy += sum;
+  });
+}
+
+}  // namespace
+
+#define CSQN_QUOTE(name) #name
+#define CSQN_NAME(name) CSQN_QUOTE(name)
+const Kernels CSQN_ISA = {CSQN_NAME(CSQN_ISA),     checksum,        energy, run<Pass::kProject>,
+                          run<Pass::kAddGradient>, run<Pass::kStep>};
+
+}  // namespace csqn::cpu

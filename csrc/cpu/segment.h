@@ -1,0 +1,103 @@
+// Access to the user's tensors, one piece of a tile at a time.
+#pragma once
+
+#include "chunk.h"
+
+namespace csqn::cpu {
+
+// The part of one tensor that lies in a run of tiles.
+struct Segment {
+  const Entry& entry;
+  int64_t entry_index;
+  int64_t flat;   // its first index among all N
+  int64_t local;  // the same in the tensor
+  int slot;       // the same in the run
+  int count;
+};
+
+// Calls visit(segment) across some tiles. `cursor` is an entry at or before them, and moves on.
+template <typename Visit>
+CSQN_INLINE void for_segments(const Problem& p, int64_t first_tile, int64_t end_tile, int64_t& cursor, Visit visit) {
+  const int64_t start = first_tile * kTile;
+  const int64_t end = end_tile * kTile < p.size ? end_tile * kTile : p.size;
+  for (int64_t flat = start; flat < end;) {
+    while (p.entries[cursor].offset + p.entries[cursor].numel <= flat) ++cursor;
+    const Entry& entry = p.entries[cursor];
+    const int64_t stop = entry.offset + entry.numel < end ? entry.offset + entry.numel : end;
+    visit(Segment{entry, cursor, flat, flat - entry.offset, int(flat - start), int(stop - flat)});
+    flat = stop;
+  }
+}
+
+// Calls visit(i, position in memory) for each element, without a division per element.
+template <typename Visit>
+CSQN_INLINE void for_positions(const Segment& s, const Operand& operand, Visit visit) {
+  if (!operand.strided) {
+    for (int i = 0; i < s.count; ++i) visit(i, s.local + i);
+    return;
+  }
+  const int64_t last = s.entry.ndim - 1;
+  int64_t index[kMaxDims], rest = s.local, position = 0;
+  for (int64_t dim = last; dim >= 0; --dim) {
+    index[dim] = rest % s.entry.shape[dim];
+    rest /= s.entry.shape[dim];
+    position += index[dim] * operand.strides[dim];
+  }
+  const int64_t stride = operand.strides[last];
+  for (int i = 0; i < s.count;) {
+    const int64_t left = s.entry.shape[last] - index[last];
+    const int run = left < s.count - i ? int(left) : s.count - i;
+    for (int j = 0; j < run; ++j) visit(i + j, position + j * stride);
+    i += run;
+    index[last] += run;
+    position += run * stride;
+    for (int64_t dim = last; dim > 0 && index[dim] == s.entry.shape[dim]; --dim) {
+      position += operand.strides[dim - 1] - index[dim] * operand.strides[dim];
+      index[dim] = 0;
+      ++index[dim - 1];
+    }
+  }
+}
+
+template <Dtype kDtype>
+static void gather(const Segment& s, const Operand& operand, float* __restrict buffer) {
+  const char* data = operand.data;
+  for_positions(s, operand, [=](int i, int64_t at) { buffer[i] = load(data, kDtype, at); });
+}
+
+template <Dtype kDtype>
+static void scatter(const Segment& s, const Operand& operand, float* __restrict buffer) {
+  char* data = operand.data;
+  for_positions(s, operand,
+                [=](int i, int64_t at) { buffer[i] = store(data, kDtype, at, buffer[i]); });
+}
+
+// A segment as contiguous floats: the tensor's own memory where it is that already, else `buffer`.
+CSQN_INLINE float* open(const Segment& s, const Operand& operand, float* buffer) {
+  if (!operand.data) {
+    memset(buffer, 0, s.count * sizeof(float));
+  } else if (operand.dtype == kBFloat16) {
+    gather<kBFloat16>(s, operand, buffer);
+  } else if (operand.dtype == kFloat16) {
+    gather<kFloat16>(s, operand, buffer);
+  } else if (operand.strided) {
+    gather<kFloat32>(s, operand, buffer);
+  } else {
+    return reinterpret_cast<float*>(operand.data) + s.local;
+  }
+  return buffer;
+}
+
+// Writes back what open() returned, and leaves the rounded values in it.
+CSQN_INLINE void close(const Segment& s, const Operand& operand, float* values) {
+  if (!operand.data) return;
+  if (operand.dtype == kBFloat16) {
+    scatter<kBFloat16>(s, operand, values);
+  } else if (operand.dtype == kFloat16) {
+    scatter<kFloat16>(s, operand, values);
+  } else if (operand.strided) {
+    scatter<kFloat32>(s, operand, values);
+  }
+}
+
+}  // namespace csqn::cpu

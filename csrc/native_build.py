@@ -1,0 +1,167 @@
+"""Compiles csrc with Ninja. Needs pybind11 and a compiler, and never torch."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Sequence
+from pathlib import Path
+
+import ninja
+import pybind11
+
+ROOT = Path(__file__).resolve().parent
+BACKENDS = ("cpu", "cuda")
+
+# Contraction stays off so that the compiler cannot round the same formula in two ways.
+CXX_FLAGS = [
+    *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-Wall"),
+    *("-fno-math-errno", "-ffp-contract=off", "-fopenmp-simd"),
+]
+NVCC_FLAGS = ["-std=c++17", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+X86_FLAGS = {
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": [
+        *("-mfma", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512dq"),
+        "-mprefer-vector-width=512",
+    ],
+}
+DEFAULT_ARCHITECTURES = "7.5 8.0 8.6 8.9 9.0 10.0 12.0"
+NAMED_ARCHITECTURES = {
+    "Volta": "7.0+PTX",
+    "Turing": "7.5+PTX",
+    "Ampere": "8.0 8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell": "10.0 12.0+PTX",
+}
+
+Command = list[str]
+
+
+class BuildError(RuntimeError):
+    """A back end cannot be built here."""
+
+
+def build(backend: str, directory: Path, target: Path) -> str:
+    """Builds one back end as the extension module `target`, and describes the result."""
+    if backend == "cpu":
+        return build_cpu(directory / backend, target)
+    return build_cuda(directory / backend, target)
+
+
+def build_cpu(directory: Path, target: Path, flags: Sequence[str] = ()) -> str:
+    cxx = [*find_cxx(), *CXX_FLAGS, *flags]
+    openmp = _openmp_flags(cxx)
+    instruction_sets: dict[str, list[str]] = {"portable": []}
+    if platform.machine() == "x86_64":
+        instruction_sets |= X86_FLAGS
+    objects = {"driver": [*cxx, *openmp, str(ROOT / "cpu/driver.cpp")]}
+    for name, extra in instruction_sets.items():
+        objects[name] = [*cxx, *extra, f"-DCSQN_ISA={name}", str(ROOT / "cpu/kernels.cpp")]
+    build_module(directory, target, objects, [*cxx, *openmp])
+    return f"built for {', '.join(instruction_sets)}" + ("" if openmp else "; no OpenMP: 1 thread")
+
+
+def build_cuda(directory: Path, target: Path) -> str:
+    nvcc = find_nvcc()
+    codes = gencode_flags(nvcc)
+    compiler = [nvcc, "-ccbin", find_cxx()[-1]]
+    objects = {"driver": [*compiler, *NVCC_FLAGS, *codes, str(ROOT / "cuda/driver.cu")]}
+    # The runtime is static and private: it needs no driver to load, and cannot clash with torch's.
+    link = [*compiler, "--cudart=static", "--no-device-link", "-Xlinker=--exclude-libs,ALL"]
+    build_module(directory, target, objects, link)
+    return "built for " + ", ".join(code.rpartition("=")[2] for code in codes)
+
+
+def find_cxx() -> Command:
+    if sys.platform == "win32":
+        raise BuildError("the native code needs GCC or Clang, on Linux or macOS")
+    command = shlex.split(os.environ.get("CXX") or "c++")
+    if not shutil.which(command[0]):
+        raise BuildError(f"no C++ compiler ({command[0]}); install g++ or set CXX, then reinstall")
+    return command
+
+
+def find_nvcc() -> str:
+    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    places = [f"{home}/bin/nvcc"] if home else ["nvcc", "/usr/local/cuda/bin/nvcc"]
+    for place in places:
+        if found := shutil.which(place):
+            return found
+    raise BuildError(
+        f"no {' or '.join(places)}; install the CUDA toolkit or set CUDA_HOME, then reinstall"
+    )
+
+
+def gencode_flags(nvcc: str) -> list[str]:
+    """Reads TORCH_CUDA_ARCH_LIST as torch does; by default, all that this nvcc knows, and PTX."""
+    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
+    if not wanted:
+        known = _run([nvcc, "--list-gpu-code"]).split()
+        usable = [a for a in DEFAULT_ARCHITECTURES.split() if f"sm_{a.replace('.', '')}" in known]
+        wanted = " ".join(usable) + "+PTX"
+    for name, versions in NAMED_ARCHITECTURES.items():
+        wanted = wanted.replace(name, versions)
+    flags = []
+    for item in wanted.replace(";", " ").split():
+        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)*", item)
+        if not match:
+            raise BuildError(f"TORCH_CUDA_ARCH_LIST holds {item!r}; write it like '8.0;9.0+PTX'")
+        number = match[1] + match[2]
+        codes = ["sm", "compute"] if match[3] else ["sm"]
+        flags += [f"-gencode=arch=compute_{number},code={code}_{number}" for code in codes]
+    return list(dict.fromkeys(flags))
+
+
+def build_module(directory: Path, target: Path, objects: dict[str, Command], link: Command) -> None:
+    """Compiles `objects` and the bindings, and links them into `target`."""
+    bindings = [
+        *find_cxx(),
+        *("-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden"),
+        f"-DCSQN_MODULE={target.name.partition('.')[0]}",
+        *(f"-I{path}" for path in (pybind11.get_include(), sysconfig.get_paths()["include"])),
+        str(ROOT / "bindings.cpp"),
+    ]
+    objects = {**objects, "bindings": bindings}
+    if sys.platform == "darwin":
+        link = [*link, "-undefined", "dynamic_lookup"]
+    lines = ["rule compile", "  command = $line -MD -MF $out.d -c -o $out", "  depfile = $out.d"]
+    lines += ["  deps = gcc", "rule link", "  command = $line -shared $in -o $out"]
+    for name, command in objects.items():
+        lines += [f"build {name}.o: compile", f"  line = {_escape(command)}"]
+    inputs = " ".join(f"{name}.o" for name in objects)
+    lines += [f"build module.so: link {inputs}", f"  line = {_escape(link)}"]
+    directory.mkdir(parents=True, exist_ok=True)
+    (directory / "build.ninja").write_text("\n".join(lines) + "\n")
+    _run([shutil.which("ninja") or str(Path(ninja.BIN_DIR) / "ninja"), "-C", str(directory)])
+    # Writing into a loaded library would crash the processes that use it.
+    target.parent.mkdir(parents=True, exist_ok=True)
+    os.replace(shutil.copy(directory / "module.so", target.with_suffix(".new")), target)
+
+
+def _openmp_flags(cxx: Command) -> list[str]:
+    """Only GNU OpenMP is used: it is torch's runtime on Linux, and a second one oversubscribes."""
+    macros = _run([*cxx, "-x", "c++", "-dM", "-E", os.devnull])
+    return ["-fopenmp"] if sys.platform == "linux" and "__clang__" not in macros else []
+
+
+def _escape(command: Command) -> str:
+    return shlex.join(command).replace("$", "$$")
+
+
+def _run(command: Command) -> str:
+    try:
+        done = subprocess.run(command, text=True, capture_output=True)
+    except OSError as error:
+        raise BuildError(f"{command[0]} did not start: {error}") from error
+    if done.returncode:
+        output = (done.stdout + done.stderr)[-2000:]
+        raise BuildError(f"{Path(command[0]).name} failed with status {done.returncode}\n{output}")
+    return done.stdout
