@@ -1,0 +1,124 @@
+"""Everything that decides a run's result, and the presets that fill it in."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from . import paper
+from .errors import BenchError
+
+
+@dataclass(frozen=True)
+class Config:
+    """A field that is added later needs a default under which older runs mean the same."""
+
+    scenario: str
+    method: str
+    preset: str = "paper"
+    seed: int = 0
+    device: str = "cpu"
+
+    tasks: int = 1
+    epochs: int = 1
+    first_epochs: int | None = None
+    """Epochs of the first task, where they differ."""
+    batch_size: int = 64
+    lr: float = 1e-3
+    angle: float | None = None
+    """Degrees between two tasks of Rotated MNIST."""
+    train_samples: int | None = None
+    """Caps on the samples per task."""
+    eval_samples: int | None = None
+    curvature_samples: int | None = None
+    replay_samples: int = 1000
+
+    strength: float | None = None
+    """λ; α for DER++."""
+    beta: float | None = None
+    """DER++'s second weight."""
+    rank: int | None = None
+    reduction: str | None = None
+    storage: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, (int, float)):
+                least = 0 if field.name in ("seed", "strength", "beta", "rank", "angle", "lr") else 1
+                if not least <= value < math.inf:
+                    flag = "--" + field.name.replace("_", "-")
+                    raise BenchError(f"{flag} must be finite and at least {least}; got {value}")
+
+    @property
+    def label(self) -> str:
+        """The method's name in tables, such as "CSQN-S (20) CT"."""
+        name = NAMES.get(self.method, self.method)
+        rank = None if self.rank is None else f"({self.rank})"
+        return " ".join(filter(None, (name, rank, (self.reduction or "").upper(), self.storage)))
+
+    @property
+    def protocol(self) -> dict[str, Any]:
+        """What runs must share to be compared."""
+        return {name: getattr(self, name) for name in _PROTOCOL_FIELDS}
+
+    @property
+    def follows_paper(self) -> bool:
+        reference = Config(self.scenario, self.method, **PRESETS[self.scenario]["paper"])
+        return self.protocol == reference.protocol and self.lr == reference.lr
+
+
+NAMES = {
+    **{name: name.upper() for name in ("ewc", "mas", "kf", "ogd", "gpm", "er", "der++")},
+    **{"finetune": "Fine-tuning", "lwf": "LwF", "agem": "A-GEM"},
+    **{"csqn-s": "CSQN-S", "csqn-b": "CSQN-B"},
+}
+
+_PROTOCOL_FIELDS = (
+    *("tasks", "epochs", "first_epochs", "batch_size", "angle"),
+    *("train_samples", "eval_samples", "curvature_samples", "replay_samples"),
+)
+
+
+def _short(tasks: int, epochs: int, train: int, evaluate: int, curvature: int, **more: Any) -> dict[str, Any]:
+    caps = {"train_samples": train, "eval_samples": evaluate, "curvature_samples": curvature}
+    return {"tasks": tasks, "epochs": epochs, **caps, **more}
+
+
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "rotated-mnist": {
+        "paper": {"tasks": 20, "epochs": 10, "angle": 5.0},
+        "short": _short(10, 1, 16384, 2000, 2048, angle=10.0, batch_size=128, replay_samples=200),
+    },
+    "split-cifar": {
+        "paper": {"tasks": 11, "epochs": 10, "first_epochs": 15},
+        "short": _short(11, 1, 896, 200, 128, first_epochs=3, replay_samples=100),
+    },
+    "split-tiny-imagenet": {
+        "paper": {"tasks": 10, "epochs": 5},
+        "short": _short(10, 1, 512, 200, 64, first_epochs=3, replay_samples=100),
+    },
+    "vision": {
+        "paper": {"tasks": 5, "epochs": 50, "batch_size": 128, "curvature_samples": 6400},
+        "short": _short(5, 2, 4096, 1000, 512, batch_size=128, replay_samples=200),
+    },
+}
+
+
+def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -> Config:
+    """The preset, with the paper's hyper-parameters for the method, under what was `given`."""
+    from . import methods
+
+    given = {name: value for name, value in given.items() if value is not None}
+    defaults = methods.find(method).defaults
+    for name in ("strength", "beta", "rank", "reduction", "storage"):
+        if name in given and name not in defaults:
+            raise BenchError(f"--{name} does not apply to the method {method}")
+    if "angle" in given and scenario != "rotated-mnist":
+        raise BenchError(f"--angle does not apply to {scenario}")
+    values = {**PRESETS[scenario][preset], **defaults, **given}
+    if "epochs" in given and "first_epochs" not in given:
+        values.pop("first_epochs", None)
+    label = Config(scenario, method, **values).label.removesuffix(f" {values.get('storage')}")
+    return Config(scenario, method, preset, **values | paper.chosen(scenario, label) | given)

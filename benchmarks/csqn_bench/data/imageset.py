@@ -1,0 +1,76 @@
+"""A data set in memory, checked."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..tasks import Split
+
+
+class Arrays(NamedTuple):
+    """Images in uint8 with channels last, or without channels if they are grey."""
+
+    x_train: np.ndarray
+    y_train: np.ndarray
+    x_test: np.ndarray
+    y_test: np.ndarray
+    skipped: int = 0
+    """Empty images and stray files."""
+
+
+class DamagedFile(ValueError):
+    """One file among a set's several is at fault."""
+
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(str(cause))
+        self.path = path
+
+
+@dataclass(frozen=True)
+class ImageSet:
+    name: str
+    train: Split
+    test: Split
+    whole: bool
+    skipped: int
+    digest: str
+
+    @classmethod
+    def of(
+        cls, name: str, arrays: Arrays, shape: tuple[int, int, int], classes: int, whole: tuple[int, int]
+    ) -> ImageSet:
+        train = _split(arrays.x_train, arrays.y_train, shape, classes)
+        test = _split(arrays.x_test, arrays.y_test, shape, classes)
+        digest = hashlib.sha256()
+        for tensor in (train.images, train.labels, test.images, test.labels):
+            digest.update(tensor.numpy())
+        complete = (len(train), len(test)) == whole
+        return cls(name, train, test, complete, arrays.skipped, digest.hexdigest()[:12])
+
+    def summary(self) -> dict[str, object]:
+        return {**vars(self), "train": len(self.train), "test": len(self.test)}
+
+
+def read_npz(path: Path) -> Arrays:
+    with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        return Arrays(*(archive[key] for key in ("x_train", "y_train", "x_test", "y_test")))
+
+
+def _split(x: np.ndarray, y: np.ndarray, shape: tuple[int, int, int], classes: int) -> Split:
+    channels, height, width = shape
+    x = x[..., None] if x.ndim == 3 else x
+    y = y.reshape(-1)  # Keras stores CIFAR's labels as a column
+    if x.dtype != np.uint8 or x.shape[1:] != (height, width, channels):
+        raise ValueError(f"its images are {x.dtype} {x.shape}, not uint8 {(height, width, channels)}")
+    if len(x) != len(y) or not len(y):
+        raise ValueError(f"it has {len(x)} images and {len(y)} labels")
+    if not np.isin(y, np.arange(classes)).all():
+        raise ValueError(f"its labels are not all whole numbers from 0 to {classes - 1}")
+    images = torch.from_numpy(np.array(x.transpose(0, 3, 1, 2), order="C"))
+    return Split(images, torch.from_numpy(y.astype(np.int64)))

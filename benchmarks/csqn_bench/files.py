@@ -1,0 +1,67 @@
+"""Files that are written whole or not at all, and JSON as editors save it."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from .errors import BenchError
+
+MAX_JSON_BYTES = 1 << 26
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as stream:
+        stream.write(text.encode())
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """One line per key, and per row of a table, so that a file stays short and diffs well."""
+
+    def dump(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], (list, dict)):
+            return "[\n" + ",\n".join(f"    {dump(row)}" for row in value) + "\n  ]"
+        return json.dumps(value, allow_nan=False)
+
+    lines = (f"  {json.dumps(key)}: {dump(value)}" for key, value in content.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_json(path: Path, version: int) -> dict[str, Any]:
+    """Reads one of our JSON files, of a format version up to `version`."""
+    if path.stat().st_size > MAX_JSON_BYTES:
+        raise BenchError(f"{path} is larger than {MAX_JSON_BYTES >> 20} MiB; it is no result file")
+    try:
+        content = json.loads(path.read_bytes())  # from bytes, json detects UTF-16 and a BOM
+    except (ValueError, RecursionError) as error:
+        raise BenchError(f"{path} is not valid JSON in Unicode: {error}") from error
+    check_version(path, content, version)
+    return content
+
+
+def check_version(path: Path, content: Any, version: int) -> None:
+    found = content.get("format_version") if isinstance(content, dict) else None
+    if type(found) not in (int, float):
+        raise BenchError(f"{path} is not a file of csqn-bench: it has no numeric format_version")
+    if content["format_version"] > version:
+        raise BenchError(
+            f"{path} has format version {found}, and this csqn-ext reads up to {version}; upgrade it"
+        )

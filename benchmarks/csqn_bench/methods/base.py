@@ -1,0 +1,90 @@
+"""The interface of a method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..config import Config
+from ..models import Network
+from ..tasks import Batch, Samples
+
+Grid = tuple[dict[str, float], ...]
+
+
+def strengths(*values: float) -> Grid:
+    return tuple({"strength": float(value)} for value in values)
+
+
+class Method:
+    """Plain training. A method overrides `loss`, `adjust_gradients` or `end_task`.
+
+    What it keeps between tasks goes into `self.memory`, as tensors in lists and dicts. That is
+    checkpointed, and counted as the method's memory.
+    """
+
+    name: ClassVar[str] = ""
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """The hyper-parameters that apply, out of strength, beta, rank, reduction and storage."""
+    grid: ClassVar[Grid] = ()
+    """What a sweep tries under the paper's protocol."""
+    short_grid: ClassVar[Grid] = ()
+    """What it tries under the short one, if not the same."""
+    uses_sgd: ClassVar[bool] = False
+
+    def __init__(self, model: Network, config: Config) -> None:
+        self.model, self.config = model, config
+        self.strength = config.strength or 0.0
+        self.shared = list(model.shared.parameters())
+        self.memory: dict[str, Any] = {}
+        self.optimizer = self.new_optimizer()
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
+        params, lr = list(self.model.parameters()), self.config.lr
+        if self.uses_sgd:
+            return torch.optim.SGD(params, lr, momentum=0.9)
+        return torch.optim.Adam(params, lr, fused=params[0].device.type in ("cpu", "cuda"))
+
+    def begin_task(self, head: int) -> None:
+        """Each task starts with a fresh optimizer."""
+        self.optimizer = self.new_optimizer()
+
+    def train_step(self, x: Tensor, y: Tensor, head: int) -> None:
+        self.optimizer.zero_grad()
+        self.loss(x, y, head).backward()
+        self.adjust_gradients()
+        self.optimizer.step()
+
+    def loss(self, x: Tensor, y: Tensor, head: int) -> Tensor:
+        return F.cross_entropy(self.model(x, head), y)
+
+    def adjust_gradients(self) -> None:
+        """Called between the backward pass and the step."""
+
+    def end_task(self, samples: Samples, head: int) -> None:
+        """Called with the training set, in eval mode, after every task but the last."""
+
+    def curvature_batches(self, samples: Samples) -> list[Batch]:
+        return samples.draw(self.config.curvature_samples).batches(self.config.batch_size)
+
+    @property
+    def nbytes(self) -> int:
+        return _nbytes(self.memory)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.memory
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.memory = state
+
+
+def _nbytes(item: Any) -> int:
+    if isinstance(item, Tensor):
+        return item.nbytes
+    if isinstance(item, (dict, list, tuple)):
+        return sum(map(_nbytes, item.values() if isinstance(item, dict) else item))
+    return 0

@@ -1,0 +1,67 @@
+"""CSQN with SR1 and with BFGS, through the library's public API."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+
+from csqn_ext import CSQNOptimizer
+
+from ..config import Config
+from ..models import Network
+from ..tasks import Samples
+from .base import Method, strengths
+
+
+class Penalized(Method):
+    """A method whose memory is a `CSQNOptimizer`."""
+
+    options: ClassVar[Mapping[str, Any]] = {}
+    optimizer: CSQNOptimizer
+
+    def __init__(self, model: Network, config: Config) -> None:
+        super().__init__(model, config)
+        self.optimizer = CSQNOptimizer(
+            self.new_optimizer(),
+            self.strength,
+            rank=config.rank or 0,
+            reduction=config.reduction,
+            storage=getattr(torch, config.storage) if config.storage else None,
+            protect=self.shared,
+            **self.options,
+        )
+
+    def begin_task(self, head: int) -> None:
+        self.optimizer.optimizer = self.new_optimizer()
+
+    def end_task(self, samples: Samples, head: int) -> None:
+        self.optimizer.consolidate(
+            self.model,
+            self.curvature_batches(samples),
+            lambda model, batch: F.cross_entropy(model(batch[0], head), batch[1]),
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.optimizer.curvature.nbytes
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.optimizer.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state)
+
+
+class CSQNS(Penalized):
+    name = "csqn-s"
+    defaults = {"strength": 1e4, "rank": 20, "reduction": None, "storage": None}
+    grid = strengths(1e2, 1e3, 1e4, 1e5, 1e6)
+    short_grid = strengths(1e1, 1e2, 1e3, 1e4, 1e5)
+
+
+class CSQNB(CSQNS):
+    name = "csqn-b"
+    options = {"method": "bfgs"}

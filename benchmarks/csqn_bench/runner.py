@@ -1,0 +1,82 @@
+"""A run in its folder: resumed if it was cut off, never repeated, and never overwritten."""
+
+from __future__ import annotations
+
+import pickle
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import filelock
+import torch
+from tqdm.auto import tqdm
+
+from . import files, results, scenarios, training
+from .config import Config
+from .errors import BenchError
+from .results import Result
+
+CHECKPOINT = "checkpoint.pt"
+CHECKPOINT_VERSION = 1
+
+
+def run(config: Config, data: Path, out: Path, *, download: bool = False, quiet: bool = False) -> Result:
+    scenario = scenarios.build(config, data, download)
+    description = training.describe(scenario)
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(out / ".lock").acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise BenchError(f"another process is running in {out}") from error
+    with lock:
+        if (out / results.FILE).exists():
+            result = Result.read(out / results.FILE)
+            _check_same(out, config, description, result.config, result.data)
+            return result
+        experiment = training.Experiment(config, scenario)
+        if (out / CHECKPOINT).exists():
+            saved = read_checkpoint(out / CHECKPOINT, experiment.device)
+            _check_same(out, config, description, Config(**saved["config"]), saved["data"])
+            experiment.load_state_dict(saved["state"])
+        header = {"format_version": CHECKPOINT_VERSION, "config": vars(config), "data": description}
+        for index in experiment:
+            if index + 1 < config.tasks:
+                with files.atomic(out / CHECKPOINT) as stream:
+                    torch.save({**header, "state": experiment.state_dict()}, stream)
+            if not quiet:
+                tqdm.write(_progress_line(experiment, index))
+        result = experiment.result()
+        result.write(out / results.FILE)
+        for leftover in (out / CHECKPOINT, *out.glob(".*.partial")):
+            leftover.unlink(missing_ok=True)
+    return result
+
+
+def read_checkpoint(path: Path, device: torch.device) -> dict[str, Any]:
+    try:
+        saved = torch.load(path, map_location=device, weights_only=True)
+    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+        raise BenchError(f"{path} is damaged; delete it to start this run anew") from error
+    files.check_version(path, saved, CHECKPOINT_VERSION)
+    return saved
+
+
+def _check_same(
+    out: Path, config: Config, data: dict[str, Any], saved: Config, saved_data: dict[str, Any]
+) -> None:
+    changes = [
+        f"{name} is {getattr(saved, name)} there and {value} here"
+        for name, value in vars(config).items()
+        if value != getattr(saved, name)
+    ]
+    if not changes and data != saved_data:
+        changes = ["the data differs"]
+    if changes:
+        raise BenchError(f"{out} holds another run ({'; '.join(changes)}); choose another --out")
+
+
+def _progress_line(experiment: training.Experiment, index: int) -> str:
+    done, total = index + 1, experiment.config.tasks
+    left = tqdm.format_interval(experiment.time["seconds"] / done * (total - done))
+    seen = fmean(experiment.accuracy[-1][:done])
+    return f"task {done}/{total}: {seen:.2f}% on the tasks so far; {left} left at this pace"

@@ -1,0 +1,72 @@
+"""A task's samples, kept as bytes until they are needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .models import Network
+
+Batch = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Split:
+    images: Tensor
+    """(samples, channels, height, width) in uint8."""
+    labels: Tensor
+    transform: Callable[[Tensor], Tensor] = Tensor.float
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, where: Tensor | slice) -> Split:
+        return replace(self, images=self.images[where], labels=self.labels[where])
+
+    def load(self, device: torch.device) -> Samples:
+        return Samples(self.transform(self.images.to(device)), self.labels.to(device))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Network inputs and their labels, on the run's device."""
+
+    x: Tensor
+    y: Tensor
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def draw(self, count: int | None) -> Samples:
+        """`count` random samples, or all of them in a random order."""
+        chosen = torch.randperm(len(self))[:count].to(self.y.device)
+        return Samples(self.x[chosen], self.y[chosen])
+
+    def batches(self, size: int) -> list[Batch]:
+        return list(zip(self.x.split(size), self.y.split(size), strict=True))
+
+    def epoch(self, size: int) -> Iterator[Batch]:
+        """Shuffled batches. A last one of a single sample is left out: BatchNorm rejects it."""
+        for chosen in torch.randperm(len(self)).to(self.y.device).split(size):
+            if len(chosen) > 1 or size == 1 or len(self) == 1:
+                yield self.x[chosen], self.y[chosen]
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    head: int
+    train: Split
+    validation: Split
+    test: Split
+
+
+@dataclass(frozen=True)
+class Scenario:
+    tasks: list[Task]
+    network: Callable[[], Network]
+    sources: list[dict[str, object]]
+    """Each data set's name and sizes, and whether it is whole."""
