@@ -24,7 +24,7 @@ CXX_FLAGS = [
     *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-Wall"),
     *("-fno-math-errno", "-ffp-contract=off", "-fopenmp-simd"),
 ]
-NVCC_FLAGS = ["-std=c++17", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+NVCC_FLAGS = ["-std=c++17", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden", f"-I{ROOT}/cuda"]
 X86_FLAGS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": [

@@ -64,15 +64,34 @@ class Config:
         return {name: getattr(self, name) for name in _PROTOCOL_FIELDS}
 
     @property
+    def setting(self) -> str:
+        """The hyper-parameters that a sweep chooses, such as "strength=1000"."""
+        values = {"strength": self.strength, "beta": self.beta}
+        if self.strength is None or self.lr != Config.lr:
+            values["lr"] = self.lr
+        return ",".join(f"{name}={value:g}" for name, value in values.items() if value is not None)
+
+    @property
     def follows_paper(self) -> bool:
-        reference = Config(self.scenario, self.method, **PRESETS[self.scenario]["paper"])
-        return self.protocol == reference.protocol and self.lr == reference.lr
+        return self.follows("paper")
+
+    def follows(self, preset: str) -> bool:
+        return self.protocol == Config(self.scenario, "", **PRESETS[self.scenario][preset]).protocol
 
 
 NAMES = {
-    **{name: name.upper() for name in ("ewc", "mas", "kf", "ogd", "gpm", "er", "der++")},
-    **{"finetune": "Fine-tuning", "lwf": "LwF", "agem": "A-GEM"},
-    **{"csqn-s": "CSQN-S", "csqn-b": "CSQN-B"},
+    "finetune": "Fine-tuning",
+    "ewc": "EWC",
+    "mas": "MAS",
+    "kf": "KF",
+    "lwf": "LwF",
+    "ogd": "OGD",
+    "gpm": "GPM",
+    "er": "ER",
+    "der++": "DER++",
+    "agem": "A-GEM",
+    "csqn-s": "CSQN-S",
+    "csqn-b": "CSQN-B",
 }
 
 _PROTOCOL_FIELDS = (

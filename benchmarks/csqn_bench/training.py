@@ -30,6 +30,7 @@ class Experiment:
     def __init__(self, config: Config, scenario: Scenario) -> None:
         self.config, self.scenario = config, scenario
         self.device = environment.usable_device(config.device)
+        environment.reset_peak(self.device)
         self._seed(-1)
         self.model = scenario.network().to(self.device)
         self.method = methods.find(config.method)(self.model, config)

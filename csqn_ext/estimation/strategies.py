@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .layers import SecondOrderLayers
 from .objective import Gradients, Objective
 
 Products = Iterator[tuple[int, Gradients]]
@@ -36,7 +37,9 @@ def vmap(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
 def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:
     """Builds the gradient's graph once, and differentiates it along each vector."""
     params = objective.params
-    gradients = torch.autograd.grad(objective.loss(batch), params, create_graph=True, allow_unused=True)
+    with SecondOrderLayers():
+        loss = objective.loss(batch)
+    gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
     live = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
     for row in range(len(vectors[0])):
         products: Gradients = [None] * len(params)

@@ -20,6 +20,15 @@ def strengths(*values: float) -> Grid:
     return tuple({"strength": float(value)} for value in values)
 
 
+def learning_rates(*values: float) -> Grid:
+    """For a method without a λ, so that it gets the same number of trials as the others."""
+    return tuple({"lr": value} for value in values)
+
+
+ADAM_RATES = learning_rates(1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+SGD_RATES = learning_rates(1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+
+
 class Method:
     """Plain training. A method overrides `loss`, `adjust_gradients` or `end_task`.
 
@@ -67,6 +76,15 @@ class Method:
 
     def end_task(self, samples: Samples, head: int) -> None:
         """Called with the training set, in eval mode, after every task but the last."""
+
+    def shared_gradient(self) -> Tensor:
+        """The gradient of the shared parameters, as one vector."""
+        grads = (torch.zeros_like(p) if p.grad is None else p.grad for p in self.shared)
+        return torch.cat([grad.reshape(-1) for grad in grads])
+
+    def set_shared_gradient(self, flat: Tensor) -> None:
+        for p, part in zip(self.shared, flat.split([p.numel() for p in self.shared]), strict=True):
+            p.grad = part.view_as(p)
 
     def curvature_batches(self, samples: Samples) -> list[Batch]:
         return samples.draw(self.config.curvature_samples).batches(self.config.batch_size)

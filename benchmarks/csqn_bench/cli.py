@@ -1,0 +1,166 @@
+"""The `csqn-bench` command."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .config import NAMES, PRESETS, configure
+from .errors import BenchError
+
+_REDUCTIONS = ("none", "ct", "btree", "mrt")
+_EXTRA = ("torchvision", "matplotlib", "PIL", "scipy")
+
+_PROTOCOL_FLAGS: dict[str, tuple[type, str]] = {
+    "seed": (int, "the seed; in a sweep, the first"),
+    "device": (str, "such as cpu or cuda:0"),
+    "tasks": (int, "the number of tasks"),
+    "epochs": (int, "epochs per task"),
+    "batch_size": (int, "samples per batch"),
+    "lr": (float, "the learning rate"),
+    "angle": (float, "degrees between two tasks of rotated-mnist"),
+    "train_samples": (int, "use at most so many training samples per task"),
+    "eval_samples": (int, "the same for validation and testing"),
+    "curvature_samples": (int, "the same for estimating curvature"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        arguments.command(arguments)
+    except ModuleNotFoundError as error:
+        if error.name not in _EXTRA:
+            raise
+        print(f"csqn-bench: {error}; install csqn-ext with its extra 'bench'", file=sys.stderr)
+        return 1
+    except (BenchError, OSError, MemoryError) as error:
+        print(f"csqn-bench: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("csqn-bench: interrupted; `run` and `sweep` resume if repeated", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="csqn-bench", description="The benchmarks of csqn-ext.")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(function: Any) -> argparse.ArgumentParser:
+        name, text = function.__name__.lstrip("_"), function.__doc__
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(command=function)
+        return sub
+
+    command(_demo).add_argument("--tune", action="store_true", help="search λ first; takes minutes")
+
+    methods = f"{', '.join(NAMES)}, or a .py file"
+    run = command(_run)
+    run.add_argument("scenario", choices=PRESETS)
+    run.add_argument("--method", default="csqn-s", help=f"{methods} (default: csqn-s)")
+    run.add_argument("--out", type=Path, help="the run's folder (default: one under runs/)")
+    run.add_argument("--strength", type=float, help="λ, or DER++'s α (default: the paper's)")
+    run.add_argument("--beta", type=float, help="DER++'s β")
+    run.add_argument("--rank", type=int, help="M")
+    run.add_argument("--reduction", choices=_REDUCTIONS)
+
+    sweep = command(_sweep)
+    sweep.add_argument("scenario", nargs="*", help=f"any of {', '.join(PRESETS)} (default: all)")
+    sweep.add_argument("--method", nargs="+", help=f"{methods} (default: the paper's rows)")
+    sweep.add_argument("--out", type=Path, default=Path("runs"), help="default: runs")
+    sweep.add_argument("--rank", type=int, nargs="+", help="sweep M over these")
+    sweep.add_argument("--reduction", choices=_REDUCTIONS, nargs="+")
+    sweep.add_argument("--seeds", type=int, default=5, help="how many (default: 5)")
+    sweep.add_argument("--no-search", action="store_true", help="take the paper's λ as it is")
+    sweep.add_argument("--jobs", type=int, default=1, help="runs in parallel on this machine")
+    sweep.add_argument("--slurm", nargs="*", metavar="KEY=VALUE", help="submit through submitit, with these parameters")
+
+    for sub in (run, sweep):
+        sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+        sub.add_argument("--download", action="store_true", help="fetch missing sets into --data")
+        sub.add_argument("--preset", choices=("paper", "short"), default="paper")
+        sub.add_argument("--storage", choices=("bfloat16", "int8"), help="the dtype of Z")
+        for name, (kind, text) in _PROTOCOL_FLAGS.items():
+            sub.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
+
+    report = command(_report)
+    report.add_argument("results", type=Path, nargs="?", default=Path("runs"), help="default: runs")
+    report.add_argument("--out", type=Path, help="default: the results folder")
+
+    kernels = command(_kernels)
+    kernels.add_argument("--device", default="cpu")
+    kernels.add_argument("--suite", nargs="+", choices=("step", "hvp", "memory", "storage"), default=["step"])
+    kernels.add_argument("--case", nargs="+", metavar="MODEL:K", help="such as mlp:380, resnet18:20 or 1e6:50 (default: the sweep)")
+    kernels.add_argument("--rounds", type=int, default=7, help="interleaved rounds (default: 7)")
+    kernels.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
+    kernels.add_argument("--out", type=Path, default=Path("runs/kernels"), help="default: runs/kernels")
+    return parser
+
+
+def _given(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in (*_PROTOCOL_FLAGS, "storage", *more)}
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    """Train fine-tuning, EWC and CSQN on the digits that ship with the package."""
+    from . import demo
+
+    demo.main(arguments.tune)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    """Train one method on one scenario, and write result.json."""
+    from . import results, runner, sweep
+
+    given = _given(arguments, "strength", "beta", "rank")
+    given["reduction"] = None if arguments.reduction == "none" else arguments.reduction
+    config = configure(arguments.scenario, arguments.method, arguments.preset, **given)
+    out = arguments.out or sweep.folder(Path("runs"), config)
+    result = runner.run(config, arguments.data, out, download=arguments.download)
+    for source in result.data["sources"]:
+        if source["skipped"] or not source["whole"]:
+            extent = "whole" if source["whole"] else "a subset, not comparable with the paper"
+            print(f"{source['name']}: {extent}; {source['skipped']} empty or stray files skipped")
+    print(f"{config.label}: ACC {result.acc:.2f}, BWT {result.bwt:+.2f} ({result.backend})")
+    print(f"Result: {out / results.FILE}")
+
+
+def _sweep(arguments: argparse.Namespace) -> None:
+    """Choose each method's λ on validation data, repeat over seeds, and write the report."""
+    from . import launchers, report, scenarios, sweep
+
+    configs = []
+    for scenario in arguments.scenario or PRESETS:
+        if scenario not in PRESETS:
+            raise BenchError(f"a scenario must be one of {', '.join(PRESETS)}; got {scenario!r}")
+        axes = arguments.method, arguments.rank, arguments.reduction
+        configs += sweep.variants(scenario, arguments.preset, *axes, **_given(arguments))
+        scenarios.build(configs[-1], arguments.data, arguments.download)  # fails before any job
+    launch: sweep.Launcher = functools.partial(launchers.local, workers=arguments.jobs)
+    if arguments.slurm is not None:
+        pairs = (item.partition("=") for item in arguments.slurm)
+        parameters = {key: int(value) if value.isdigit() else value for key, _, value in pairs}
+        launch = functools.partial(launchers.cluster, logs=arguments.out / "logs", parameters=parameters)
+    search = not arguments.no_search
+    sweep.sweep(configs, arguments.data, arguments.out, launch, seeds=arguments.seeds, search=search)
+    print(report.write(arguments.out, arguments.out))
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    """Turn result files into report.md, report.csv and plots."""
+    from . import report
+
+    print(report.write(arguments.results, arguments.out or arguments.results))
+
+
+def _kernels(arguments: argparse.Namespace) -> None:
+    """Time the step and the sampler against their plain-torch peers."""
+    from . import micro
+
+    options = arguments.case, arguments.rounds, not arguments.no_compile
+    micro.main(arguments.suite, arguments.device, *options, arguments.out)

@@ -1,0 +1,86 @@
+"""Where a sweep's runs execute: in this process, in a pool of processes, or on Slurm."""
+
+from __future__ import annotations
+
+import multiprocessing
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from . import runner
+from .config import Config
+from .errors import BenchError
+from .results import Result
+
+Outcome = Result | Exception
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    data: Path
+    out: Path
+
+    def __call__(self) -> Outcome:
+        try:
+            return runner.run(self.config, self.data, self.out, quiet=True)
+        except (BenchError, MemoryError, ValueError) as error:
+            return error
+
+    def checkpoint(self) -> Any:
+        """submitit calls this before Slurm stops the job. Queued again, the run resumes."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self)
+
+
+def local(jobs: Sequence[Job], workers: int = 1) -> list[Outcome]:
+    if workers < 1:
+        raise BenchError(f"--jobs must be at least 1; got {workers}")
+    if workers == 1:
+        return _collect(jobs, (job() for job in jobs))
+    threads = max(1, torch.get_num_threads() // workers)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _use_threads, (threads,))
+    try:
+        return _collect(jobs, pool.map(Job.__call__, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def cluster(
+    jobs: Sequence[Job], logs: Path, parameters: dict[str, Any], name: str = "slurm"
+) -> list[Outcome]:
+    """Submits one job array. `parameters` are those of submitit's `update_parameters`."""
+    try:
+        import submitit
+    except ImportError as error:
+        raise BenchError("--slurm needs submitit: install the extra 'slurm'") from error
+    if not jobs:
+        return []
+    try:
+        executor = submitit.AutoExecutor(logs, cluster=name)
+        executor.update_parameters(**{"timeout_min": 24 * 60, **parameters})
+        with executor.batch():
+            handles = [executor.submit(job) for job in jobs]
+    except (RuntimeError, NameError, AssertionError) as error:
+        raise BenchError(f"submitting to {name} failed: {error}") from error
+    return _collect(jobs, (handle.exception() or handle.result() for handle in handles))
+
+
+def _use_threads(count: int) -> None:
+    torch.set_num_threads(count)
+
+
+def _collect(jobs: Sequence[Job], outcomes: Iterable[Outcome]) -> list[Outcome]:
+    collected = []
+    for job, outcome in zip(jobs, tqdm(outcomes, "runs", len(jobs), disable=None), strict=True):
+        config = job.config
+        state = f"validation ACC {outcome.validation_acc:.2f}" if isinstance(outcome, Result) else outcome
+        tqdm.write(f"{config.scenario} {config.label}, {config.setting}, seed {config.seed}: {state}")
+        collected.append(outcome)
+    return collected

@@ -1,0 +1,125 @@
+"""Result files, grouped into comparable tables with one row per method."""
+
+from __future__ import annotations
+
+import json
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from . import paper, results
+from .config import NAMES, Config
+from .errors import BenchError
+from .results import Result
+
+T = TypeVar("T")
+
+_TITLES = {
+    "rotated-mnist": "Rotated MNIST",
+    "split-cifar": "Split CIFAR-10/100",
+    "split-tiny-imagenet": "Split TinyImageNet",
+    "vision": "Vision Datasets",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """A method's runs at the setting that did best on validation data."""
+
+    runs: list[Result]
+    tried: list[Config]
+
+    @property
+    def config(self) -> Config:
+        return self.runs[0].config
+
+    @property
+    def at_edge(self) -> bool:
+        """Whether the chosen setting is the smallest or largest of those tried."""
+        values = sorted((c.strength or 0, c.lr) for c in self.tried)
+        chosen = (self.config.strength or 0, self.config.lr)
+        return len(values) > 1 and self.config.beta is None and chosen in (values[0], values[-1])
+
+    def statistic(self, value: Callable[[Result], float | None]) -> tuple[float | None, float | None]:
+        """The mean, and the standard deviation if there are several seeds."""
+        values = [v for run in self.runs if (v := value(run)) is not None]
+        mean = statistics.fmean(values) if values else None
+        return mean, statistics.stdev(values) if len(values) > 1 else None
+
+    def mean(self, value: Callable[[Result], float]) -> float:
+        return statistics.fmean(map(value, self.runs))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows that share a scenario, a protocol and their data."""
+
+    rows: list[Row]
+
+    @property
+    def sample(self) -> Result:
+        return self.rows[0].runs[0]
+
+    @property
+    def comparable(self) -> bool:
+        """Whether the paper's figures may stand beside ours."""
+        return self.sample.whole_data and self.sample.config.follows_paper
+
+    @property
+    def data(self) -> str:
+        if not self.sample.whole_data:
+            return "subset"
+        return "whole" if self.sample.config.train_samples is None else "sample of whole"
+
+    @property
+    def protocol(self) -> str:
+        config = self.sample.config
+        return "paper" if config.follows_paper else "short" if config.follows("short") else "custom"
+
+    @property
+    def title(self) -> str:
+        name = _TITLES[self.sample.config.scenario]
+        return f"{name}: {self.protocol} protocol" + ("" if self.sample.whole_data else ", subset")
+
+    def paper_figures(self, row: Row) -> paper.Figures | None:
+        key = (row.config.scenario, row.config.label)
+        return paper.FIGURES.get(key) if self.comparable else None
+
+
+def collect(folder: Path) -> list[Table]:
+    found = [Result.read(path) for path in sorted(folder.rglob(results.FILE))]
+    if not found:
+        raise BenchError(f"there is no {results.FILE} under {folder}; `run` and `sweep` write them")
+
+    def key(result: Result) -> str:
+        return json.dumps([result.config.scenario, result.config.protocol, result.data], sort_keys=True)
+
+    tables = [
+        Table(sorted(map(_choose, _group(runs, lambda run: run.config.label)), key=_position))
+        for runs in _group(found, key)
+    ]
+    return sorted(tables, key=lambda t: ([*_TITLES].index(t.sample.config.scenario), not t.comparable))
+
+
+def _group(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def _choose(runs: Sequence[Result]) -> Row:
+    """Settings are compared on the seeds that they share. A run that is there twice counts once."""
+    settings = [{run.config.seed: run for run in group} for group in _group(runs, lambda r: r.config.setting)]
+    common = set.intersection(*map(set, settings))
+    best = max(settings, key=lambda s: statistics.fmean(s[seed].validation_acc for seed in common or s))
+    return Row([best[seed] for seed in sorted(best)], [next(iter(s.values())).config for s in settings])
+
+
+def _position(row: Row) -> tuple[int, str, int, str]:
+    config = row.config
+    known = [*NAMES].index(config.method) if config.method in NAMES else len(NAMES)
+    return known, config.reduction or "", config.rank or 0, config.label
