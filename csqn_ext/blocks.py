@@ -88,7 +88,9 @@ class Block:
     def of(cls, rows: Tensor, dtype: torch.dtype, *, sign: int = 1, tasks: int = 1) -> Block:
         """Stores a dense (rank, N) matrix."""
         shape = (rows.shape[0], rows.shape[1])
-        return cls.build(lambda a, b: rows[:, a:b], shape, dtype, rows.device, sign=sign, tasks=tasks)
+        return cls.build(
+            lambda a, b: rows[:, a:b], shape, dtype, rows.device, sign=sign, tasks=tasks
+        )
 
     @property
     def rank(self) -> int:

@@ -61,7 +61,9 @@ def load(
         raise TypeError(f"state_dict must be a dict; got {type(state_dict).__name__}")
     for key in ("state", "param_groups"):
         if key not in state_dict:
-            raise ValueError(f"the checkpoint is truncated, or not an optimizer's: it lacks {key!r}")
+            raise ValueError(
+                f"the checkpoint is truncated, or not an optimizer's: it lacks {key!r}"
+            )
     groups = [dict(group) for group in state_dict["param_groups"]]
     ours = None
     if groups and KEY in groups[0]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import weakref
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -23,6 +23,31 @@ from .estimation.objective import DEFAULT_BUDGET, LossFn, Objective
 from .estimation.probes import probe_generator
 from .protection import Protection
 from .settings import Reduction, Settings
+
+
+@dataclass
+class _Own:
+    """All that the wrapper changes. Lightning calls our methods on a proxy that forwards reads but
+    not writes, so they must write into a shared object."""
+
+    inner: Optimizer
+    strength: float
+    settings: Settings
+    protection: Protection
+    backend: str
+    applied: AppliedMark = field(default_factory=AppliedMark)
+    bound: kernels.Kernel | None = None
+    model: tuple[weakref.ref[nn.Module], set[int]] | None = None
+    """The model that was last consolidated, and the ids of its parameters then."""
+
+
+def _checked(optimizer: Optimizer) -> Optimizer:
+    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, CSQNOptimizer):
+        raise TypeError(
+            "optimizer must be a torch.optim.Optimizer, such as torch.optim.Adam("
+            f"model.parameters()), that is not yet wrapped; got {type(optimizer).__name__}"
+        )
+    return optimizer
 
 
 class CSQNOptimizer(Optimizer):
@@ -54,6 +79,8 @@ class CSQNOptimizer(Optimizer):
         base: What the low-rank term corrects.
     """
 
+    _own: _Own
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -69,51 +96,49 @@ class CSQNOptimizer(Optimizer):
         base: str = "diagonal",
     ) -> None:
         check_choice("backend", backend, kernels.BACKENDS)
-        self.optimizer = optimizer
-        self.strength = strength
-        self._settings = Settings(rank, method, reduction, fisher, storage, base)
-        self._protection = protection.start(optimizer, protect)
-        self._backend = backend
+        own = _Own(
+            _checked(optimizer),
+            check_non_negative("strength", strength),
+            Settings(rank, method, reduction, fisher, storage, base),
+            protection.start(optimizer, protect),
+            backend,
+        )
         if backend == "native":
-            kernels.require_native(self._protection, storage)
+            kernels.require_native(own.protection, storage)
         # Optimizer.__init__ would make groups and state of its own; this only sets up the hooks.
-        self.__setstate__({})
+        self.__setstate__({"_own": own})
 
     # The inner optimizer replaces these objects when it loads a checkpoint, so they are not copied.
     param_groups = property(
-        lambda self: self._inner.param_groups,
-        lambda self, value: setattr(self._inner, "param_groups", value),
+        lambda self: self._own.inner.param_groups,
+        lambda self, value: setattr(self._own.inner, "param_groups", value),
     )
     state = property(
-        lambda self: self._inner.state, lambda self, value: setattr(self._inner, "state", value)
+        lambda self: self._own.inner.state,
+        lambda self, value: setattr(self._own.inner, "state", value),
     )
     defaults = property(
-        lambda self: self._inner.defaults,
-        lambda self, value: setattr(self._inner, "defaults", value),
+        lambda self: self._own.inner.defaults,
+        lambda self, value: setattr(self._own.inner, "defaults", value),
     )
 
     @property
     def optimizer(self) -> Optimizer:
         """The inner optimizer. Assign another one, and the curvature is kept."""
-        return self._inner
+        return self._own.inner
 
     @optimizer.setter
     def optimizer(self, optimizer: Optimizer) -> None:
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, CSQNOptimizer):
-            raise TypeError(
-                "optimizer must be a torch.optim.Optimizer, such as torch.optim.Adam("
-                f"model.parameters()), that is not yet wrapped; got {type(optimizer).__name__}"
-            )
-        self._inner = optimizer
+        self._own.inner = _checked(optimizer)
 
     @property
     def strength(self) -> float:
         """λ."""
-        return self._strength
+        return self._own.strength
 
     @strength.setter
     def strength(self, value: float) -> None:
-        self._strength = check_non_negative("strength", value)
+        self._own.strength = check_non_negative("strength", value)
 
     @property
     def curvature(self) -> Curvature:
@@ -123,25 +148,29 @@ class CSQNOptimizer(Optimizer):
     @property
     def backend(self) -> str:
         """The code behind the penalty, such as "native cpu avx2" or "torch"."""
-        return kernels.describe(self._backend, self._follow(), self._settings.storage)
+        return kernels.describe(self._own.backend, self._follow(), self._own.settings.storage)
 
     def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
         """Steps as the inner optimizer would on loss + penalty. Returns the closure's own loss."""
-        if not self._follow().params or self._strength == 0:
-            self._applied.clear()
-            return self._inner.step(**kwargs) if closure is None else self._inner.step(closure, **kwargs)
-        if closure is not None and type(self._inner) not in kernels.FUSED_OPTIMIZERS:
+        if not self._follow().params or self._own.strength == 0:
+            self._own.applied.clear()
+            return (
+                self._own.inner.step(**kwargs)
+                if closure is None
+                else self._own.inner.step(closure, **kwargs)
+            )
+        if closure is not None and type(self._own.inner) not in kernels.FUSED_OPTIMIZERS:
             return self._step_with_closure(closure, kwargs)
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if self._applied:
-            self._inner.step(**kwargs)
-        elif kwargs or not self._kernel().fused_step(self._inner, self._strength):
-            self._kernel().add_gradient(self._strength)
-            self._inner.step(**kwargs)
-        self._applied.clear()
+        if self._own.applied:
+            self._own.inner.step(**kwargs)
+        elif kwargs or not self._kernel().fused_step(self._own.inner, self._own.strength):
+            self._kernel().add_gradient(self._own.strength)
+            self._own.inner.step(**kwargs)
+        self._own.applied.clear()
         return loss
 
     def penalty(self) -> Tensor:
@@ -149,17 +178,17 @@ class CSQNOptimizer(Optimizer):
         state = self._follow()
         if not state.params:
             return torch.zeros((), device=state.members[0].device)
-        return (self._strength / 2 * self._kernel().energy()).to(state.curvature.anchor.dtype)
+        return (self._own.strength / 2 * self._kernel().energy()).to(state.curvature.anchor.dtype)
 
     def apply_penalty(self) -> None:
         """Adds the penalty's gradient to `.grad` now, once; the next `step()` does not add it.
 
         Call it after the last backward pass and after `GradScaler.unscale_`, before clipping.
         """
-        if self._follow().params and not self._applied:
+        if self._follow().params and not self._own.applied:
             kernel = self._kernel()
-            kernel.add_gradient(self._strength)
-            self._applied.set(kernel.trainable())
+            kernel.add_gradient(self._own.strength)
+            self._own.applied.set(kernel.trainable())
 
     def consolidate(
         self,
@@ -195,13 +224,13 @@ class CSQNOptimizer(Optimizer):
         check_choice("strategy", strategy, STRATEGIES)
         with torch.inference_mode(False):
             penalty = self.penalty().item()
-            state = self._protection.for_new_task()
+            state = self._own.protection.for_new_task()
             objective = Objective(model, state.params, loss_fn, memory_budget)
             generator = probe_generator(generator, state.curvature)
-            memory.check_fits(state.curvature, self._settings)
+            memory.check_fits(state.curvature, self._own.settings)
             with objective.evaluating(), Batches(data, max_samples, progress) as batches:
                 estimate = consolidation.estimate_task(
-                    objective, batches, self._settings, generator, strategy
+                    objective, batches, self._own.settings, generator, strategy
                 )
             state = self._with_task(state, estimate)
         report = ConsolidationReport(
@@ -214,7 +243,7 @@ class CSQNOptimizer(Optimizer):
             strategy=estimate.strategy,
             notes=tuple(objective.notes),
         )
-        self._model = weakref.ref(model), set(map(id, model.parameters()))
+        self._own.model = weakref.ref(model), set(map(id, model.parameters()))
         self._commit(state)
         if reset_optimizer:
             self._reset_inner()
@@ -233,19 +262,19 @@ class CSQNOptimizer(Optimizer):
             self._commit(self._with_task(state, estimate))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._applied.clear()
-        self._inner.zero_grad(set_to_none)
+        self._own.applied.clear()
+        self._own.inner.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The new parameters are free until the next consolidation."""
-        self._inner.add_param_group(param_group)
+        self._own.inner.add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimizer's state dict, with ours inside its first parameter group."""
         for pre_hook in self._optimizer_state_dict_pre_hooks.values():
             pre_hook(self)
-        ours = checkpoint.encode(self._follow(), self._settings, self._strength)
-        packed = dict(self._inner.state_dict())
+        ours = checkpoint.encode(self._follow(), self._own.settings, self._own.strength)
+        packed = dict(self._own.inner.state_dict())
         first, *others = packed["param_groups"]
         packed["param_groups"] = [{**first, checkpoint.KEY: ours}, *others]
         for post_hook in self._optimizer_state_dict_post_hooks.values():
@@ -257,73 +286,79 @@ class CSQNOptimizer(Optimizer):
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = pre_hook(self, dict(state_dict)) or state_dict
         with torch.inference_mode(False):
-            loaded = checkpoint.load(state_dict, self._inner, self._settings)
+            loaded = checkpoint.load(state_dict, self._own.inner, self._own.settings)
         if loaded is not None:
-            state, self._settings, self._strength = loaded
+            state, self._own.settings, self._own.strength = loaded
             self._commit(state)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
         self._follow()
-        names = ("_inner", "_strength", "_settings", "_protection", "_backend")
-        return {name: getattr(self, name) for name in names}
+        return {"_own": replace(self._own, applied=AppliedMark(), bound=None, model=None)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._applied = AppliedMark()
-        self._bound: kernels.Kernel | None = None
-        self._model: tuple[weakref.ref[nn.Module], set[int]] | None = None
+    def __getattr__(self, name: str) -> Any:
+        """The inner optimizer's own methods, such as a schedule-free optimizer's `train()`."""
+        if name.startswith("_"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._own.inner, name)
 
     def __repr__(self) -> str:
-        curvature = self._protection.curvature
-        return f"CSQNOptimizer(strength={self._strength}, {curvature}, optimizer={self._inner})"
+        curvature = self._own.protection.curvature
+        return f"CSQNOptimizer(strength={self._own.strength}, {curvature}, optimizer={self._own.inner})"
 
     def _follow(self) -> Protection:
-        members = parameters.of_optimizer(self._inner)
-        if not self._protection.is_current(members):
+        members = parameters.of_optimizer(self._own.inner)
+        if not self._own.protection.is_current(members):
             discarded: set[int] = set()
-            if self._model is not None and (model := self._model[0]()) is not None:
-                discarded = self._model[1] - set(map(id, model.parameters()))
+            if self._own.model is not None and (model := self._own.model[0]()) is not None:
+                discarded = self._own.model[1] - set(map(id, model.parameters()))
             with torch.inference_mode(False):
-                self._protection = self._protection.follow(members, discarded)
-        return self._protection
+                self._own.protection = self._own.protection.follow(members, discarded)
+        return self._own.protection
 
     def _kernel(self) -> kernels.Kernel:
         state = self._follow()
-        if self._bound is None or not self._bound.serves(state):
-            self._bound = kernels.bind(self._backend, state)
-        return self._bound
+        if self._own.bound is None or not self._own.bound.serves(state):
+            self._own.bound = kernels.bind(self._own.backend, state)
+        return self._own.bound
 
     def _with_task(self, state: Protection, estimate: consolidation.Estimate) -> Protection:
         with torch.no_grad():
             added = consolidation.add_estimate(
-                state.curvature, estimate, state.params, self._settings
+                state.curvature, estimate, state.params, self._own.settings
             )
         return replace(state, curvature=added)
 
     def _commit(self, state: Protection) -> None:
-        self._protection = state
-        self._bound = None  # it holds on to the blocks that a reduction has just replaced
-        self._applied.clear()
+        self._own.protection = state
+        self._own.bound = None  # it holds on to the blocks that a reduction has just replaced
+        self._own.applied.clear()
+
+    def _inherit(self, earlier: CSQNOptimizer) -> None:
+        """Takes over the curvature, for trainers that make a new optimizer for each task."""
+        if earlier.curvature.tasks and not self.curvature.tasks:
+            self._own.model = earlier._own.model
+            self._commit(replace(earlier._follow(), selection=self._follow().selection))
+            self._follow()
 
     def _reset_inner(self) -> None:
-        self._inner.state.clear()
-        if isinstance(self._inner, torch.optim.Adagrad):  # it makes its state in __init__
+        self._own.inner.state.clear()
+        if isinstance(self._own.inner, torch.optim.Adagrad):  # it makes its state in __init__
             fresh = torch.optim.Adagrad([dict(g) for g in self.param_groups], **self.defaults)
-            self._inner.state.update(fresh.state)
+            self._own.inner.state.update(fresh.state)
 
     def _step_with_closure(self, closure: Callable[[], Any], kwargs: dict[str, Any]) -> Any:
         losses = []
 
         def penalized() -> Any:
-            self._applied.clear()
+            self._own.applied.clear()
             losses.append(loss := closure())
             self.apply_penalty()
             return None if loss is None else loss + self.penalty().to(torch.as_tensor(loss).device)
 
         try:
-            self._inner.step(penalized, **kwargs)
+            self._own.inner.step(penalized, **kwargs)
         finally:
-            self._applied.clear()
+            self._own.applied.clear()
         return losses[0] if losses else None

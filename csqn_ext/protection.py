@@ -122,5 +122,7 @@ def start(optimizer: torch.optim.Optimizer, protect: Iterable[Tensor] | None) ->
                 "parameters; give it to the optimizer, or leave it out"
             )
     if not selection:
-        raise ValueError("protect holds none of the optimizer's parameters; is it a spent generator?")
+        raise ValueError(
+            "protect holds none of the optimizer's parameters; is it a spent generator?"
+        )
     return Protection(curvatures.empty(), (), tuple(parameters.unique(selection)), members)

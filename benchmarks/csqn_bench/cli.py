@@ -78,7 +78,12 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--seeds", type=int, default=5, help="how many (default: 5)")
     sweep.add_argument("--no-search", action="store_true", help="take the paper's λ as it is")
     sweep.add_argument("--jobs", type=int, default=1, help="runs in parallel on this machine")
-    sweep.add_argument("--slurm", nargs="*", metavar="KEY=VALUE", help="submit through submitit, with these parameters")
+    sweep.add_argument(
+        "--slurm",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="submit through submitit, with these parameters",
+    )
 
     for sub in (run, sweep):
         sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
@@ -94,11 +99,20 @@ def _parser() -> argparse.ArgumentParser:
 
     kernels = command(_kernels)
     kernels.add_argument("--device", default="cpu")
-    kernels.add_argument("--suite", nargs="+", choices=("step", "hvp", "memory", "storage"), default=["step"])
-    kernels.add_argument("--case", nargs="+", metavar="MODEL:K", help="such as mlp:380, resnet18:20 or 1e6:50 (default: the sweep)")
+    kernels.add_argument(
+        "--suite", nargs="+", choices=("step", "hvp", "memory", "storage"), default=["step"]
+    )
+    kernels.add_argument(
+        "--case",
+        nargs="+",
+        metavar="MODEL:K",
+        help="such as mlp:380, resnet18:20 or 1e6:50 (default: the sweep)",
+    )
     kernels.add_argument("--rounds", type=int, default=7, help="interleaved rounds (default: 7)")
     kernels.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
-    kernels.add_argument("--out", type=Path, default=Path("runs/kernels"), help="default: runs/kernels")
+    kernels.add_argument(
+        "--out", type=Path, default=Path("runs/kernels"), help="default: runs/kernels"
+    )
     return parser
 
 
@@ -145,9 +159,13 @@ def _sweep(arguments: argparse.Namespace) -> None:
     if arguments.slurm is not None:
         pairs = (item.partition("=") for item in arguments.slurm)
         parameters = {key: int(value) if value.isdigit() else value for key, _, value in pairs}
-        launch = functools.partial(launchers.cluster, logs=arguments.out / "logs", parameters=parameters)
+        launch = functools.partial(
+            launchers.cluster, logs=arguments.out / "logs", parameters=parameters
+        )
     search = not arguments.no_search
-    sweep.sweep(configs, arguments.data, arguments.out, launch, seeds=arguments.seeds, search=search)
+    sweep.sweep(
+        configs, arguments.data, arguments.out, launch, seeds=arguments.seeds, search=search
+    )
     print(report.write(arguments.out, arguments.out))
 
 

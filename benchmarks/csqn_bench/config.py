@@ -46,7 +46,9 @@ class Config:
         for field in fields(self):
             value = getattr(self, field.name)
             if isinstance(value, (int, float)):
-                least = 0 if field.name in ("seed", "strength", "beta", "rank", "angle", "lr") else 1
+                least = (
+                    0 if field.name in ("seed", "strength", "beta", "rank", "angle", "lr") else 1
+                )
                 if not least <= value < math.inf:
                     flag = "--" + field.name.replace("_", "-")
                     raise BenchError(f"{flag} must be finite and at least {least}; got {value}")
@@ -100,7 +102,9 @@ _PROTOCOL_FIELDS = (
 )
 
 
-def _short(tasks: int, epochs: int, train: int, evaluate: int, curvature: int, **more: Any) -> dict[str, Any]:
+def _short(
+    tasks: int, epochs: int, train: int, evaluate: int, curvature: int, **more: Any
+) -> dict[str, Any]:
     caps = {"train_samples": train, "eval_samples": evaluate, "curvature_samples": curvature}
     return {"tasks": tasks, "epochs": epochs, **caps, **more}
 

@@ -19,19 +19,22 @@ PROTOCOL = Config("rotated-mnist", "finetune", "demo", tasks=6, epochs=2, angle=
 GRIDS = {"ewc": (1e3, 3e3, 1e4, 3e4, 1e5, 3e5), "csqn-s": (1e1, 3e1, 1e2, 3e2, 1e3, 3e3)}
 CONTENDERS = (
     PROTOCOL,
-    replace(PROTOCOL, method="ewc", strength=1e3),
-    replace(PROTOCOL, method="csqn-s", rank=20, strength=1e3),
+    replace(PROTOCOL, method="ewc", strength=3e4),
+    replace(PROTOCOL, method="csqn-s", rank=20, strength=3e2),
 )
 
 
-def train(config: Config) -> Result:
+def experiment(config: Config) -> Experiment:
     with resources.as_file(resources.files(data) / "mnist.npz") as sample:
         digits = data.load("mnist", sample.parent)
     splits = digits.train[VALIDATION:], digits.train[:VALIDATION], digits.test
-    experiment = Experiment(config, scenarios.rotations(config, *splits, digits.summary()))
-    for _ in experiment:
+    return Experiment(config, scenarios.rotations(config, *splits, digits.summary()))
+
+
+def train(config: Config) -> Result:
+    for _ in (run := experiment(config)):
         pass
-    return experiment.result()
+    return run.result()
 
 
 def tuned(config: Config) -> Result:
@@ -67,7 +70,9 @@ def main(tune: bool = False) -> list[Result]:
     angles = [i * (PROTOCOL.angle or 0) for i in range(PROTOCOL.tasks)]
     for i, result in enumerate(results):
         final.plot(angles, result.accuracy[-1], **plots.style(i))  # type: ignore[arg-type]
-    final.set(xlabel="task, by rotation (degrees)", ylabel="test accuracy at the end (%)", xticks=angles)
+    final.set(
+        xlabel="task, by rotation (degrees)", ylabel="test accuracy at the end (%)", xticks=angles
+    )
     plots.save(canvas, Path(PLOT))
     print(f"Saved {Path(PLOT).resolve()}")
     return results

@@ -45,7 +45,9 @@ def local(jobs: Sequence[Job], workers: int = 1) -> list[Outcome]:
     if workers == 1:
         return _collect(jobs, (job() for job in jobs))
     threads = max(1, torch.get_num_threads() // workers)
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _use_threads, (threads,))
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _use_threads, (threads,)
+    )
     try:
         return _collect(jobs, pool.map(Job.__call__, jobs))
     finally:
@@ -80,7 +82,13 @@ def _collect(jobs: Sequence[Job], outcomes: Iterable[Outcome]) -> list[Outcome]:
     collected = []
     for job, outcome in zip(jobs, tqdm(outcomes, "runs", len(jobs), disable=None), strict=True):
         config = job.config
-        state = f"validation ACC {outcome.validation_acc:.2f}" if isinstance(outcome, Result) else outcome
-        tqdm.write(f"{config.scenario} {config.label}, {config.setting}, seed {config.seed}: {state}")
+        state = (
+            f"validation ACC {outcome.validation_acc:.2f}"
+            if isinstance(outcome, Result)
+            else outcome
+        )
+        tqdm.write(
+            f"{config.scenario} {config.label}, {config.setting}, seed {config.seed}: {state}"
+        )
         collected.append(outcome)
     return collected

@@ -68,4 +68,6 @@ def chosen(scenario: str, label: str) -> dict[str, float]:
     figures = FIGURES.get((scenario, label))
     if figures is None or figures.strength is None:
         return {}
-    return {"strength": figures.strength} | ({"beta": _DER_BETA[scenario]} if label == "DER++" else {})
+    return {"strength": figures.strength} | (
+        {"beta": _DER_BETA[scenario]} if label == "DER++" else {}
+    )

@@ -36,7 +36,9 @@ def style(index: int) -> dict[str, object]:
 
 def save(canvas: Figure, path: Path) -> None:
     """With one legend, taken from the first panel."""
-    legend = canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    legend = canvas.legend(
+        *canvas.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
     with files.atomic(path) as stream:
@@ -56,7 +58,11 @@ def learning_curves(panel: Axes, methods: Iterable[Sequence[Result]]) -> None:
 def overview(table: Table, path: Path) -> None:
     acc = attrgetter("acc")
     families = {
-        method: [r for r in table.rows if r.config.method == method and not (r.config.reduction or r.config.storage)]
+        method: [
+            r
+            for r in table.rows
+            if r.config.method == method and not (r.config.reduction or r.config.storage)
+        ]
         for method in ("csqn-s", "csqn-b")
     }
     families = {method: rows for method, rows in families.items() if len(rows) > 1}
@@ -65,7 +71,9 @@ def overview(table: Table, path: Path) -> None:
 
     for i, row in enumerate(table.rows):
         megabytes = row.mean(lambda run: run.memory["method_bytes"]) / 1e6
-        panels[1].errorbar(megabytes, row.mean(acc), row.statistic(acc)[1], **style(i) | {"markersize": 8})  # type: ignore[arg-type]
+        panels[1].errorbar(
+            megabytes, row.mean(acc), row.statistic(acc)[1], **style(i) | {"markersize": 8}
+        )  # type: ignore[arg-type]
     panels[1].set_xscale("symlog", linthresh=1)
     panels[1].set(xlabel="memory kept between tasks (MB)", ylabel="ACC (%)")
     panels[1].set_xlim(-0.2, 2 * max(1, panels[1].get_xlim()[1]))
@@ -74,7 +82,9 @@ def overview(table: Table, path: Path) -> None:
     for method, rows in families.items():
         ranks = [row.config.rank or 0 for row in ewc + rows]
         spread = [row.statistic(acc)[1] or 0 for row in ewc + rows]
-        panels[2].errorbar(ranks, [r.mean(acc) for r in ewc + rows], spread, marker="o", label=method.upper())
+        panels[2].errorbar(
+            ranks, [r.mean(acc) for r in ewc + rows], spread, marker="o", label=method.upper()
+        )
         panels[2].set(xlabel="rank M (0 is EWC)", ylabel="ACC (%)", xticks=ranks)
         panels[2].legend(frameon=False)
     save(canvas, path)

@@ -44,7 +44,9 @@ def write(results: Path, out: Path) -> str:
 
 def _method(table: Table) -> str:
     config, data = table.sample.config, table.sample.data
-    protocol = ", ".join(f"{k.replace('_', ' ')} {v:g}" for k, v in config.protocol.items() if v is not None)
+    protocol = ", ".join(
+        f"{k.replace('_', ' ')} {v:g}" for k, v in config.protocol.items() if v is not None
+    )
     sources = ", ".join(
         f"{s['name']} ({'whole' if s['whole'] else 'subset'}, {s['train']} / {s['test']})"
         for s in data["sources"]
@@ -54,7 +56,9 @@ def _method(table: Table) -> str:
         for row in table.rows
         for run in row.runs
     }
-    return escape(f"Protocol: {protocol}. Data: {sources}. Hardware: {'; '.join(sorted(machines))}.")
+    return escape(
+        f"Protocol: {protocol}. Data: {sources}. Hardware: {'; '.join(sorted(machines))}."
+    )
 
 
 def _spread(mean: float | None, deviation: float | None) -> str | None:
@@ -96,7 +100,11 @@ def _record(table: Table, row: Row) -> dict[str, Cell]:
     for name in _METRICS:
         record[name], record[f"{name}_std"] = row.statistic(attrgetter(name))
     figures = table.paper_figures(row)
-    for column, field in (("paper_acc", "acc"), ("paper_acc_std", "deviation"), ("paper_bwt", "bwt")):
+    for column, field in (
+        ("paper_acc", "acc"),
+        ("paper_acc_std", "deviation"),
+        ("paper_bwt", "bwt"),
+    ):
         record[column] = getattr(figures, field, None)
     record["seconds"] = row.mean(lambda run: run.time["seconds"])
     record["cpu_seconds"] = row.mean(lambda run: run.time["cpu_seconds"])
@@ -111,5 +119,9 @@ def _verdict(table: Table) -> str:
     if not ours or len(ours) == len(acc):
         return ""
     best = max(ours, key=acc.__getitem__)
-    ahead = [label for label in sorted(acc, key=lambda label: -acc[label]) if acc[label] > acc[best]]
-    return escape(f"{best} loses to {', '.join(ahead)}." if ahead else f"{best} has the highest ACC.")
+    ahead = [
+        label for label in sorted(acc, key=lambda label: -acc[label]) if acc[label] > acc[best]
+    ]
+    return escape(
+        f"{best} loses to {', '.join(ahead)}." if ahead else f"{best} has the highest ACC."
+    )

@@ -51,7 +51,9 @@ class Result:
         return all(source["whole"] for source in self.data["sources"])
 
     def write(self, path: Path) -> None:
-        files.write_json(path, {"format_version": VERSION, **vars(self), "config": vars(self.config)})
+        files.write_json(
+            path, {"format_version": VERSION, **vars(self), "config": vars(self.config)}
+        )
 
     @classmethod
     def read(cls, path: Path) -> Result:
@@ -70,7 +72,9 @@ class Result:
         config = self.config
         if config.scenario not in PRESETS:
             raise ValueError(f"its scenario is {config.scenario!r}")
-        if [len(row) for row in self.accuracy] != [config.tasks] * len(self.accuracy) or len(self.accuracy) != config.tasks:
+        if [len(row) for row in self.accuracy] != [config.tasks] * len(self.accuracy) or len(
+            self.accuracy
+        ) != config.tasks:
             raise ValueError(f"accuracy is not {config.tasks} × {config.tasks}")
         numbers = [self.acc, self.bwt, self.fwt or 0, self.validation_acc, config.seed, config.lr]
         numbers += [config.strength or 0, config.rank or 0, config.epochs, config.batch_size]

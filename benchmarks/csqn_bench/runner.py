@@ -20,7 +20,9 @@ CHECKPOINT = "checkpoint.pt"
 CHECKPOINT_VERSION = 1
 
 
-def run(config: Config, data: Path, out: Path, *, download: bool = False, quiet: bool = False) -> Result:
+def run(
+    config: Config, data: Path, out: Path, *, download: bool = False, quiet: bool = False
+) -> Result:
     scenario = scenarios.build(config, data, download)
     description = training.describe(scenario)
     out.mkdir(parents=True, exist_ok=True)

@@ -35,7 +35,9 @@ def limited(scenario: Scenario, config: Config) -> Scenario:
     def cap(task: Task) -> Task:
         for name in ("train", "validation", "test"):
             if not len(getattr(task, name)):
-                raise BenchError(f"the task {task.name} has no {name} samples; the data is too small")
+                raise BenchError(
+                    f"the task {task.name} has no {name} samples; the data is too small"
+                )
         return replace(
             task,
             train=_sample(task.train, config.train_samples),
@@ -96,7 +98,9 @@ _SCENARIOS: dict[str, tuple[Callable[[Config, Load], Scenario], int | None]] = {
 }
 
 
-def _task(name: str, head: int, splits: Sequence[Split], transform: Callable[[Tensor], Tensor]) -> Task:
+def _task(
+    name: str, head: int, splits: Sequence[Split], transform: Callable[[Tensor], Tensor]
+) -> Task:
     return Task(name, head, *(replace(split, transform=transform) for split in splits))
 
 
@@ -130,7 +134,9 @@ def _hold_out(split: Split, share: float, contiguous: bool = False) -> tuple[Spl
 def _normalizer(split: Split) -> Callable[[Tensor], Tensor]:
     deviation, mean = torch.std_mean(_sample(split, 5000).images.double(), (0, 2, 3), keepdim=True)
     mean, deviation = mean.float(), deviation.float().clamp_min(1)
-    return lambda images: images.float().sub_(mean.to(images.device)).div_(deviation.to(images.device))
+    return lambda images: (
+        images.float().sub_(mean.to(images.device)).div_(deviation.to(images.device))
+    )
 
 
 def _rotate(images: Tensor, angle: float) -> Tensor:

@@ -43,7 +43,9 @@ class Row:
         chosen = (self.config.strength or 0, self.config.lr)
         return len(values) > 1 and self.config.beta is None and chosen in (values[0], values[-1])
 
-    def statistic(self, value: Callable[[Result], float | None]) -> tuple[float | None, float | None]:
+    def statistic(
+        self, value: Callable[[Result], float | None]
+    ) -> tuple[float | None, float | None]:
         """The mean, and the standard deviation if there are several seeds."""
         values = [v for run in self.runs if (v := value(run)) is not None]
         mean = statistics.fmean(values) if values else None
@@ -95,13 +97,17 @@ def collect(folder: Path) -> list[Table]:
         raise BenchError(f"there is no {results.FILE} under {folder}; `run` and `sweep` write them")
 
     def key(result: Result) -> str:
-        return json.dumps([result.config.scenario, result.config.protocol, result.data], sort_keys=True)
+        return json.dumps(
+            [result.config.scenario, result.config.protocol, result.data], sort_keys=True
+        )
 
     tables = [
         Table(sorted(map(_choose, _group(runs, lambda run: run.config.label)), key=_position))
         for runs in _group(found, key)
     ]
-    return sorted(tables, key=lambda t: ([*_TITLES].index(t.sample.config.scenario), not t.comparable))
+    return sorted(
+        tables, key=lambda t: ([*_TITLES].index(t.sample.config.scenario), not t.comparable)
+    )
 
 
 def _group(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
@@ -113,10 +119,17 @@ def _group(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 def _choose(runs: Sequence[Result]) -> Row:
     """Settings are compared on the seeds that they share. A run that is there twice counts once."""
-    settings = [{run.config.seed: run for run in group} for group in _group(runs, lambda r: r.config.setting)]
+    settings = [
+        {run.config.seed: run for run in group}
+        for group in _group(runs, lambda r: r.config.setting)
+    ]
     common = set.intersection(*map(set, settings))
-    best = max(settings, key=lambda s: statistics.fmean(s[seed].validation_acc for seed in common or s))
-    return Row([best[seed] for seed in sorted(best)], [next(iter(s.values())).config for s in settings])
+    best = max(
+        settings, key=lambda s: statistics.fmean(s[seed].validation_acc for seed in common or s)
+    )
+    return Row(
+        [best[seed] for seed in sorted(best)], [next(iter(s.values())).config for s in settings]
+    )
 
 
 def _position(row: Row) -> tuple[int, str, int, str]:

@@ -39,7 +39,10 @@ def variants(
     else:
         for name in names or methods.built_in():
             takes = methods.find(name).defaults
-            axes = (ranks if "rank" in takes else None, reductions if "reduction" in takes else None)
+            axes = (
+                ranks if "rank" in takes else None,
+                reductions if "reduction" in takes else None,
+            )
             wanted += itertools.product([name], axes[0] or [None], axes[1] or [None])
     configs = []
     for name, rank, reduction in wanted:

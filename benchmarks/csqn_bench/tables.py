@@ -18,7 +18,9 @@ def escape(text: object) -> str:
 def markdown(rows: Sequence[Mapping[str, Cell]]) -> str:
     """Padded, so that it reads in a terminal too."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    cells = [names] + [["" if row.get(n) is None else escape(row[n]) for n in names] for row in rows]
+    cells = [names] + [
+        ["" if row.get(n) is None else escape(row[n]) for n in names] for row in rows
+    ]
     widths = [max(3, *(len(line[i]) for line in cells)) for i in range(len(names))]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)

@@ -41,11 +41,18 @@ class Experiment:
     def __iter__(self) -> Iterator[int]:
         """Trains the remaining tasks, and yields each one's index when it is done."""
         tasks = self.scenario.tasks
-        steps = [self._epochs(i) * -(-len(t.train) // self.config.batch_size) for i, t in enumerate(tasks)]
+        steps = [
+            self._epochs(i) * -(-len(t.train) // self.config.batch_size)
+            for i, t in enumerate(tasks)
+        ]
         done = len(self.accuracy)
         with tqdm(
-            desc=self.config.label, total=sum(steps), initial=sum(steps[:done]), unit="step",
-            leave=False, disable=None,
+            desc=self.config.label,
+            total=sum(steps),
+            initial=sum(steps[:done]),
+            unit="step",
+            leave=False,
+            disable=None,
         ) as bar:
             for index in range(done, len(tasks)):
                 with self._timed():
@@ -95,7 +102,9 @@ class Experiment:
         self.model.eval()
         self.model.zero_grad()
         if not all(p.isfinite().all() for p in self.model.parameters()):
-            raise Diverged(f"{self.config.label} diverged in task {index + 1}; lower --lr or --strength")
+            raise Diverged(
+                f"{self.config.label} diverged in task {index + 1}; lower --lr or --strength"
+            )
         if index + 1 < len(self.scenario.tasks):
             self.method.end_task(samples, task.head)
 

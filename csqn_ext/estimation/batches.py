@@ -89,7 +89,11 @@ class Batches:
     ) -> None:
         lone_batch = isinstance(data, (Tensor, Mapping, str))
         samples = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
-        if lone_batch or samples or not (isinstance(data, Iterable) or hasattr(data, "__getitem__")):
+        if (
+            lone_batch
+            or samples
+            or not (isinstance(data, Iterable) or hasattr(data, "__getitem__"))
+        ):
             raise TypeError(
                 "data must be an iterable of batches, such as a DataLoader or a list of (x, y); "
                 f"got {type(data).__name__}"
@@ -174,7 +178,9 @@ class Batches:
 def _repeats(data: Iterable[Any]) -> bool:
     if type(data) is DataLoader:
         known = type(data.sampler).__module__.startswith("torch.")
-        batched = data.batch_sampler is None or type(data.batch_sampler) is torch.utils.data.BatchSampler
+        batched = (
+            data.batch_sampler is None or type(data.batch_sampler) is torch.utils.data.BatchSampler
+        )
         streams = isinstance(data.dataset, IterableDataset) or data.persistent_workers
         return known and batched and not streams
     return isinstance(data, Sequence)

@@ -39,7 +39,9 @@ def fisher_diagonal(objective: Objective, batches: Batches, convention: str) -> 
             _add_squares(parts, gradients, 1)
     total /= batches.samples
     if not all_finite(total):
-        raise ValueError("the gradient of a batch is NaN or too large to square; the loss is finite")
+        raise ValueError(
+            "the gradient of a batch is NaN or too large to square; the loss is finite"
+        )
     return total
 
 

@@ -58,7 +58,9 @@ def hvp(
     vectors = check_tensor("vectors", vectors, ("M", sum(p.numel() for p in params)))
     with torch.inference_mode(False):
         objective = Objective(model, params, loss_fn, memory_budget)
-        work = vectors.to(params[0].device, parameters.compute_dtype(params), copy=vectors.is_inference())
+        work = vectors.to(
+            params[0].device, parameters.compute_dtype(params), copy=vectors.is_inference()
+        )
         with objective.evaluating(), Batches(data, progress=progress, once=True) as batches:
             products = HessianProducts(objective, strategy)(batches, work.contiguous())
     return products.to(vectors.device, vectors.dtype if vectors.is_floating_point() else work.dtype)
@@ -101,7 +103,9 @@ class HessianProducts:
         while done < len(vectors[0]):
             run = getattr(strategies, self.strategy)
             try:
-                for count, products in run(self._objective, batch, [v[done:] for v in vectors], chunk):
+                for count, products in run(
+                    self._objective, batch, [v[done:] for v in vectors], chunk
+                ):
                     for part, product in zip(sums, products, strict=True):
                         if product is not None:
                             part[done : done + count].add_(product.to(part.device), alpha=size)

@@ -51,11 +51,15 @@ class _Contraction(Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         given = [role for role in range(3) if role != ctx.wanted]
         known = {ctx.wanted: grad, **dict(zip(given, ctx.saved_tensors, strict=True))}
-        return None, None, *(
-            _Contraction.apply(role, ctx.geometry, *(known[r] for r in range(3) if r != role))
-            if needed and grad is not None
-            else None
-            for role, needed in zip(given, ctx.needs_input_grad[2:], strict=True)
+        return (
+            None,
+            None,
+            *(
+                _Contraction.apply(role, ctx.geometry, *(known[r] for r in range(3) if r != role))
+                if needed and grad is not None
+                else None
+                for role, needed in zip(given, ctx.needs_input_grad[2:], strict=True)
+            ),
         )
 
 

@@ -67,7 +67,9 @@ def predict(objective: Objective, batch: Any) -> list[Predictions]:
         loss = objective.loss(batch)
     calls = [call for call in observer.calls if call[2].requires_grad]
     results = [result for _, _, result in calls]
-    shares = torch.autograd.grad(loss, results, retain_graph=True, allow_unused=True) if calls else ()
+    shares = (
+        torch.autograd.grad(loss, results, retain_graph=True, allow_unused=True) if calls else ()
+    )
     found = [
         _describe(function, arguments, share)
         for (function, arguments, _), share in zip(calls, shares, strict=True)
@@ -106,7 +108,9 @@ def _describe(function: Any, arguments: dict[str, Any], share: Tensor) -> Predic
     output, target = arguments["input"], arguments["target"]
     values = output.detach().to(torch.promote_types(output.dtype, torch.float32))
     if (share < 0).any():
-        raise ValueError(f"loss_fn gives {function.__name__} a negative weight: it is no likelihood")
+        raise ValueError(
+            f"loss_fn gives {function.__name__} a negative weight: it is no likelihood"
+        )
     mean = arguments["reduction"] == "mean"
     if function in _CATEGORICAL:
         probabilities = _class_rows(values).softmax(1)

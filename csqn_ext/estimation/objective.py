@@ -27,7 +27,9 @@ def default_loss(model: nn.Module, batch: Any) -> Tensor:
         try:
             output = model(**batch)
         except TypeError as error:
-            raise TypeError(f"model(**batch) failed ({error}); pass loss_fn(model, batch)") from error
+            raise TypeError(
+                f"model(**batch) failed ({error}); pass loss_fn(model, batch)"
+            ) from error
         loss = output.get("loss") if isinstance(output, Mapping) else getattr(output, "loss", None)
         if loss is None:
             raise TypeError("model(**batch) returned no .loss; pass loss_fn(model, batch)")
@@ -91,7 +93,9 @@ class Objective:
                     p.requires_grad_(True)
             if any(isinstance(module, nn.RNNBase) for module in self.model.modules()):
                 # cuDNN's recurrent kernels have no backward pass in eval mode.
-                stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
+                stack.callback(
+                    setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled
+                )
                 torch.backends.cudnn.enabled = False
             stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
             torch.set_autocast_cache_enabled(False)
@@ -141,7 +145,9 @@ class Objective:
 
     def step_down(self, old: str, new: str, error: Exception) -> None:
         """Records that a strategy failed. Running out of memory is no reason to try another."""
-        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(error):
+        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
+            error
+        ):
             raise error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         self.notes.append(note := f"{old} failed, so {new} is used: {cause}")

@@ -27,6 +27,8 @@ def draw_probes(fisher: Tensor, count: int, generator: torch.Generator) -> Tenso
     deviation = (fisher + EPSILON * fisher.max()).rsqrt_()
     probes = fisher.new_empty(count, len(fisher))
     for probe in probes:
-        noise = torch.randn(len(fisher), generator=generator, dtype=fisher.dtype, device=generator.device)
+        noise = torch.randn(
+            len(fisher), generator=generator, dtype=fisher.dtype, device=generator.device
+        )
         torch.mul(noise.to(fisher.device), deviation, out=probe)
     return probes

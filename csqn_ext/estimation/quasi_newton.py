@@ -66,7 +66,10 @@ def _pieces(fisher: Tensor, s: Tensor, y: Tensor) -> Iterator[tuple[slice, tuple
     """Float64 copies of a few columns of S B0 and Y at a time."""
     for start, stop in spans(s.shape[1], 2 * len(s), s.device):
         piece = slice(start, stop)
-        yield piece, (s[:, piece].double() * fisher[piece], y[:, piece].to(torch.float64, copy=True))
+        yield (
+            piece,
+            (s[:, piece].double() * fisher[piece], y[:, piece].to(torch.float64, copy=True)),
+        )
 
 
 def _inner_products(fisher: Tensor, s: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

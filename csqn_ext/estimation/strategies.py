@@ -54,7 +54,9 @@ def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: in
         yield 1, [p if p is None else p.to_dense()[None] for p in products]
 
 
-def differences(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:
+def differences(
+    objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
+) -> Products:
     """(∇ℓ(θ + hv) − ∇ℓ(θ − hv)) / 2h, which needs only first derivatives.
 
     Truncation grows as h² and rounding as ε/h, so ‖hv‖ is ε^(1/3) of ‖θ‖.

@@ -56,7 +56,7 @@ def _library(state: Protection, storage: torch.dtype | None) -> loader.Library:
     if obstacle := table.obstacle(params, state.curvature, storage):
         raise loader.Unavailable(f"the native back end does not support {obstacle}")
     library = loader.load(device.type)
-    if device.type == "cuda" and (fault := _self_test(library, device)):
+    if library.device_type == "cuda" and (fault := _self_test(library, device)):
         raise loader.Unavailable(f"the native CUDA kernels failed their self-test: {fault}")
     return library
 

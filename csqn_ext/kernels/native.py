@@ -109,7 +109,9 @@ class NativeKernel(Kernel):
         records = []
         for p, offset, shape in self._slots:
             grad, first, second, options = operands(p)
-            records.append(table.entry(offset, shape, self._device, (p, grad, first, second), options))
+            records.append(
+                table.entry(offset, shape, self._device, (p, grad, first, second), options)
+            )
         return b"".join(records)
 
     def _ready(self, entries: bytes) -> Any:

@@ -41,7 +41,9 @@ def _trajectory(library: Library | None, device: torch.device, storage: torch.dt
     params = tuple(normal(*shape).requires_grad_() for shape in _SHAPES)
     size = sum(p.numel() for p in params)
     blocks = tuple(Block.of(normal(_RANK, size) / (30 - 10 * s), storage, sign=s) for s in (1, -1))
-    curvature = Curvature(tuple(p.shape for p in params), normal(size), normal(size).abs(), blocks, 1)
+    curvature = Curvature(
+        tuple(p.shape for p in params), normal(size), normal(size).abs(), blocks, 1
+    )
     state = Protection(curvature, params, None, params)
     kernel = Kernel(state) if library is None else NativeKernel(state, library)
     optimizer = torch.optim.Adam(params, lr=0.1, eps=0.1)

@@ -40,21 +40,39 @@ SOURCES = {
         _GREY, 10, (60000, 10000), ("FashionMNIST/raw",), official.read_idx, _fetch("FashionMNIST")
     ),
     "cifar10": Source(
-        _COLOUR, 10, (50000, 10000), ("cifar-10-batches-py", "cifar-10-python.tar.gz"),
-        official.read_cifar10, _fetch("CIFAR10"),
+        _COLOUR,
+        10,
+        (50000, 10000),
+        ("cifar-10-batches-py", "cifar-10-python.tar.gz"),
+        official.read_cifar10,
+        _fetch("CIFAR10"),
     ),
     "cifar100": Source(
-        _COLOUR, 100, (50000, 10000), ("cifar-100-python", "cifar-100-python.tar.gz"),
-        official.read_cifar100, _fetch("CIFAR100"),
+        _COLOUR,
+        100,
+        (50000, 10000),
+        ("cifar-100-python", "cifar-100-python.tar.gz"),
+        official.read_cifar100,
+        _fetch("CIFAR100"),
     ),
-    "svhn": Source(_COLOUR, 10, (73257, 26032), ("train_32x32.mat",), official.read_svhn, _fetch("SVHN")),
+    "svhn": Source(
+        _COLOUR, 10, (73257, 26032), ("train_32x32.mat",), official.read_svhn, _fetch("SVHN")
+    ),
     "notmnist": Source(
-        _GREY, 10, (16852, 1872), ("notMNIST_small.tar.gz", "notMNIST_small"),
-        folders.read_notmnist, folders.download_notmnist,
+        _GREY,
+        10,
+        (16852, 1872),
+        ("notMNIST_small.tar.gz", "notMNIST_small"),
+        folders.read_notmnist,
+        folders.download_notmnist,
     ),
     "tiny-imagenet": Source(
-        (3, 64, 64), 200, (100000, 10000), ("tiny-imagenet-200.zip", "tiny-imagenet-200"),
-        folders.read_tiny_imagenet, folders.download_tiny_imagenet,
+        (3, 64, 64),
+        200,
+        (100000, 10000),
+        ("tiny-imagenet-200.zip", "tiny-imagenet-200"),
+        folders.read_tiny_imagenet,
+        folders.download_tiny_imagenet,
     ),
 }
 

@@ -43,7 +43,12 @@ class ImageSet:
 
     @classmethod
     def of(
-        cls, name: str, arrays: Arrays, shape: tuple[int, int, int], classes: int, whole: tuple[int, int]
+        cls,
+        name: str,
+        arrays: Arrays,
+        shape: tuple[int, int, int],
+        classes: int,
+        whole: tuple[int, int],
     ) -> ImageSet:
         train = _split(arrays.x_train, arrays.y_train, shape, classes)
         test = _split(arrays.x_test, arrays.y_test, shape, classes)
@@ -67,7 +72,9 @@ def _split(x: np.ndarray, y: np.ndarray, shape: tuple[int, int, int], classes: i
     x = x[..., None] if x.ndim == 3 else x
     y = y.reshape(-1)  # Keras stores CIFAR's labels as a column
     if x.dtype != np.uint8 or x.shape[1:] != (height, width, channels):
-        raise ValueError(f"its images are {x.dtype} {x.shape}, not uint8 {(height, width, channels)}")
+        raise ValueError(
+            f"its images are {x.dtype} {x.shape}, not uint8 {(height, width, channels)}"
+        )
     if len(x) != len(y) or not len(y):
         raise ValueError(f"it has {len(x)} images and {len(y)} labels")
     if not np.isin(y, np.arange(classes)).all():

@@ -34,7 +34,9 @@ def downloader(dataset: str) -> Callable[[Path], None]:
 
 def read_idx(folder: Path) -> Arrays:
     kinds = ("images-idx3", "labels-idx1")
-    x, y, x_test, y_test = (_idx(folder / f"{p}-{k}-ubyte") for p in ("train", "t10k") for k in kinds)
+    x, y, x_test, y_test = (
+        _idx(folder / f"{p}-{k}-ubyte") for p in ("train", "t10k") for k in kinds
+    )
     return Arrays(x, y, x_test, y_test)
 
 
@@ -86,7 +88,14 @@ def _svhn(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         content = scipy.io.loadmat(str(path))
         return content["X"].transpose(3, 0, 1, 2), content["y"] % 10  # the digit 0 has label 10
-    except (OSError, KeyError, ValueError, IndexError, zlib.error, scipy.io.matlab.MatReadError) as error:
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        IndexError,
+        zlib.error,
+        scipy.io.matlab.MatReadError,
+    ) as error:
         raise DamagedFile(path, error) from error
 
 

@@ -24,7 +24,9 @@ def _defined_in(module: ModuleType) -> list[type[Method]]:
 
 @functools.cache
 def built_in() -> dict[str, type[Method]]:
-    modules = (importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__))
+    modules = (
+        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
+    )
     return {c.name: c for module in modules for c in _defined_in(module) if vars(c).get("name")}
 
 
@@ -33,7 +35,9 @@ def find(name: str) -> type[Method]:
     if name in built_in():
         return built_in()[name]
     if not name.endswith(".py"):
-        raise BenchError(f"--method must be one of {', '.join(built_in())} or a .py file; got {name!r}")
+        raise BenchError(
+            f"--method must be one of {', '.join(built_in())} or a .py file; got {name!r}"
+        )
     spec = importlib.util.spec_from_file_location(f"csqn_method_{Path(name).stem}", name)
     if not Path(name).is_file() or spec is None or spec.loader is None:
         raise BenchError(f"--method {name}: there is no such file")

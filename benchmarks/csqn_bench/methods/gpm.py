@@ -25,7 +25,9 @@ class GPM(Method):
     def adjust_gradients(self) -> None:
         if not self.memory:
             return
-        for layer, basis in zip(layers.affine_layers(self.model.shared), self.memory["bases"], strict=True):
+        for layer, basis in zip(
+            layers.affine_layers(self.model.shared), self.memory["bases"], strict=True
+        ):
             layers.add_to_gradient(layer, layers.gradient_matrix(layer) @ basis @ basis.T, -1)
         for module in self.model.shared.modules():
             if isinstance(module, nn.BatchNorm2d):

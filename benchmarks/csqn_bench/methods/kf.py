@@ -71,7 +71,9 @@ class KF(Method):
                 inputs.addmm_(rows.T, rows, alpha=share)
                 outputs_moment.addmm_(grad.T, grad, alpha=share * len(x) / len(grad))
             for i, norm in enumerate(norms):
-                normalized = F.batch_norm(seen[norm][0], norm.running_mean, norm.running_var, eps=norm.eps)
+                normalized = F.batch_norm(
+                    seen[norm][0], norm.running_mean, norm.running_var, eps=norm.eps
+                )
                 for j, terms in enumerate((grads[norm] * normalized, grads[norm])):
                     fishers[2 * i + j] += share * terms.sum((2, 3)).square().sum(0)
 

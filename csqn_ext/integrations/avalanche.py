@@ -1,0 +1,55 @@
+"""Avalanche: each training experience is one task."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from avalanche.core import SupervisedPlugin
+from avalanche.models.utils import avalanche_forward
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from ..consolidation import ConsolidationReport
+from ..optimizer import CSQNOptimizer
+from ._common import check_options
+
+__all__ = ["CSQNPlugin"]
+
+
+class CSQNPlugin(SupervisedPlugin):
+    """Wraps the strategy's optimizer, and consolidates after each experience.
+
+    Classifiers that grow and heads that arrive are followed. Avalanche's `EWCPlugin(ewc_lambda=x)`
+    has no factor ½ in its penalty, so it corresponds to `CSQNPlugin(2 * x, rank=0, shuffle=False)`.
+
+    Args:
+        strength: λ.
+        shuffle: Whether to shuffle the experience. Many are sorted by class, which would bias the
+            batch Fisher and `max_samples`.
+        options: Keyword arguments of `CSQNOptimizer` and of its `consolidate`.
+    """
+
+    def __init__(self, strength: float, *, shuffle: bool = True, **options: Any) -> None:
+        super().__init__()
+        self.reports: list[ConsolidationReport] = []
+        self._shuffle = shuffle
+        names = inspect.signature(CSQNOptimizer).parameters
+        self._settings = {"strength": strength} | {k: options.pop(k) for k in names if k in options}
+        self._options = check_options(options)
+
+    def before_training(self, strategy: Any, **kwargs: Any) -> None:
+        if not isinstance(strategy.optimizer, CSQNOptimizer):
+            strategy.optimizer = CSQNOptimizer(strategy.optimizer, **self._settings)
+
+    def after_training_exp(self, strategy: Any, **kwargs: Any) -> None:
+        def loss(model: nn.Module, batch: Any) -> Tensor:
+            return strategy._criterion(avalanche_forward(model, batch[0], batch[-1]), batch[1])
+
+        strategy.make_optimizer()  # an evaluation during training may have grown the classifier
+        dataset = strategy.experience.dataset
+        collate = getattr(dataset, "collate_fn", None)
+        data = DataLoader(dataset, strategy.train_mb_size, self._shuffle, collate_fn=collate)
+        self.reports.append(
+            strategy.optimizer.consolidate(strategy.model, data, loss, **self._options)
+        )

@@ -1,0 +1,39 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from support import Backend, backends
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _precise_gpu():
+    torch.backends.cudnn.allow_tf32 = False
+
+
+@pytest.fixture(params=backends(every_isa=False), ids=str)
+def backend(request):
+    """The twin and the native code, on each device that is here."""
+    return request.param
+
+
+@pytest.fixture(params=[b for b in backends(every_isa=True) if b.name == "native"], ids=str)
+def native(request, monkeypatch) -> Backend:
+    """The native code, on each instruction set and device that is here."""
+    if request.param.isa:
+        monkeypatch.setenv("CSQN_ISA", request.param.isa)
+    return request.param

@@ -1,0 +1,133 @@
+"""Holds a build of the native code to the twin, on CPU tensors.
+
+`compare.py LIBRARY` prints the outcome, and then reads out of bounds on purpose.
+"""
+
+import copy
+import importlib.util
+import itertools
+import os
+import sys
+from pathlib import Path
+
+import torch
+
+from csqn_ext import parameters
+from csqn_ext.blocks import Block
+from csqn_ext.curvature import Curvature
+from csqn_ext.kernels import table
+from csqn_ext.kernels.loader import Library
+from csqn_ext.kernels.native import NativeKernel
+from csqn_ext.kernels.twin import Kernel
+from csqn_ext.protection import Protection
+
+F32, BF16, F16, I8 = torch.float32, torch.bfloat16, torch.float16, torch.int8
+RULES = {
+    "adam": (torch.optim.Adam, {"lr": 0.1, "eps": 0.1, "weight_decay": 0.1}),
+    "adamw": (torch.optim.AdamW, {"lr": 0.1, "eps": 0.1}),
+    "sgd": (torch.optim.SGD, {"lr": 0.1}),
+    "nesterov": (torch.optim.SGD, {"lr": 0.1, "momentum": 0.9, "nesterov": True}),
+}
+
+# Shapes, ranks of the blocks, storage, parameter dtype, rule, and the shim's shared memory.
+CASES = [
+    ([(1,)], [1], F32, F32, "sgd", 65536),
+    ([(127,), (2,), (128,)], [], F32, F32, "adam", 65536),
+    ([(5, 3, 3, 3), (), (1031,)], [3, 2], F32, F32, "adam", 65536),
+    ([(3,)] * 90 + [(7, 61)], [7], BF16, F32, "nesterov", 65536),
+    ([(9, 71), (385,)], [20, 17], I8, F32, "adamw", 65536),
+    ([(2, 3, 7, 11)], [33], F32, F32, "sgd", 12000),  # most rows do not fit
+    ([(515,)], [131, 70], I8, F32, "adam", 24000),  # 512 threads, and some rows do not fit
+    ([(300,)], [400], F32, F32, "nesterov", 232448),
+    ([(6, 2, 5, 5), (77,)], [5], BF16, BF16, "adamw", 65536),
+    ([(403,)], [5], I8, F16, "nesterov", 65536),
+    ([(13001,)], [2], F32, F32, "adam", 65536),
+]
+
+
+def load(path):
+    spec = importlib.util.spec_from_file_location(Path(path).name.partition(".")[0], path)
+    return importlib.util.module_from_spec(spec)
+
+
+def problem(shapes, ranks, storage, dtype):
+    torch.manual_seed(0)
+    params = [torch.randn(shape).to(dtype) for shape in shapes]
+    params = [p.contiguous(memory_format=torch.channels_last) if p.ndim == 4 else p for p in params]
+    size = sum(p.numel() for p in params)
+    # The second block is from before the last parameters arrived, and has negative sign.
+    blocks = tuple(
+        Block.of(torch.randn(rank, -(-size // (i + 1))) / size**0.5, storage, sign=(-1) ** i)
+        for i, rank in enumerate(ranks)
+    )
+    curvature = Curvature(
+        tuple(p.shape for p in params), torch.randn(size), torch.rand(size), blocks, 1
+    )
+    params = tuple(p.requires_grad_(i != 1) for i, p in enumerate(params))
+    return Protection(curvature, params, None, params)
+
+
+def trajectory(state, rule, library, rebind=False):
+    state = copy.deepcopy(state)
+    kernel = NativeKernel(state, library) if library else Kernel(state)
+    kind, options = RULES[rule]
+    optimizer = kind(state.params, **options)
+    torch.manual_seed(1)
+    for step in range(3):
+        for p in kernel.trainable():
+            p.grad = torch.randn(p.shape).to(p.dtype) if step != 1 else None
+        if step == 2:
+            state.params[-1].data.mul_(0.5)
+        if rebind:
+            kernel = NativeKernel(state, library)
+        if library:
+            assert kernel.fused_step(optimizer, 0.5)
+        else:
+            kernel.add_gradient(0.5)
+            optimizer.step()
+    optimizer.zero_grad()
+    kernel.add_gradient(0.5)
+    grads = [p.grad for p in kernel.trainable()]
+    return [parameters.flatten(ts, F32) for ts in (state.params, grads, [kernel.energy()])]
+
+
+def mismatches(module, cases=CASES):
+    found = []
+    schedules = [("0", "1"), ("1", "2")] if module.variants() == ["cuda"] else [("0", "1")]
+    for variant, (reverse, processors) in itertools.product(module.variants(), schedules):
+        library = Library(module, "cpu", variant)
+        for *arguments, rule, shared in cases:
+            os.environ.update(
+                SHIM_REVERSE=reverse, SHIM_PROCESSORS=processors, SHIM_SHARED_BYTES=str(shared)
+            )
+            state = problem(*arguments)
+            got, want = trajectory(state, rule, library), trajectory(state, rule, None)
+            tolerance = 1e-5 if arguments[-1] == F32 else 2e-2
+            if not all(
+                (a - b).norm() <= tolerance * b.norm() for a, b in zip(got, want, strict=True)
+            ):
+                found.append(f"{variant}, reverse={reverse}: {arguments} differs from the twin")
+            elif not all(map(torch.equal, got, trajectory(state, rule, library, rebind=True))):
+                found.append(
+                    f"{variant}, reverse={reverse}: {arguments} does not resume bit for bit"
+                )
+    return found
+
+
+def overrun(module):
+    """Lies about a tensor's length, to show that the sanitizer is watching."""
+    state = problem([(1000,)], [1], F32, F32)
+    kernel = NativeKernel(state, Library(module, "cpu", module.variants()[0]))
+    short = torch.zeros(900)
+    entry = bytearray(
+        table.entry(0, short.shape, short.device, (short, None, None, None), table.NO_UPDATE)
+    )
+    entry[8:16] = (1000).to_bytes(8, sys.byteorder)
+    kernel._ready(bytes(entry))
+
+
+if __name__ == "__main__":
+    module = load(sys.argv[1])
+    problems = mismatches(module)
+    print("\n".join(problems) or "agrees with the twin", flush=True)
+    overrun(module)

@@ -1,0 +1,92 @@
+"""The native code under the sanitizers, and the CUDA code as far as it goes without a GPU."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from csqn_ext import CSQNOptimizer, SlowPathWarning, kernels
+from csqn_ext.kernels import loader, selftest
+from native import builds, compare
+from native.builds import native_build
+from support import mlp, random_task
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]
+needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+
+BARRIER = "    __syncthreads();\n"
+
+
+@pytest.mark.parametrize("backend_name", ["cpu", "shim"])
+def test_agrees_with_the_twin_under_asan_and_ubsan(backend_name):
+    library = (
+        builds.sanitized_cpu() if backend_name == "cpu" else builds.shim("checked", builds.SANITIZE)
+    )
+    done = builds.run_sanitized(library)
+    assert done.stdout == "agrees with the twin\n", done.stdout + done.stderr[-3000:]
+    assert "heap-buffer-overflow" in done.stderr  # the deliberate one, after the comparison
+
+
+def without_barrier(index):
+    def edit(source):
+        parts = source.split(BARRIER)
+        assert len(parts) == 3
+        parts[index : index + 2] = [parts[index] + parts[index + 1]]
+        return BARRIER.join(parts)
+
+    return compare.load(builds.shim(f"no_barrier_{index}", edit=edit))
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_shim_catches_a_removed_barrier(index):
+    assert compare.mismatches(without_barrier(index), compare.CASES[4:5])
+
+
+def test_auto_distrusts_kernels_that_fail_the_self_test(monkeypatch):
+    good = loader.Library(compare.load(builds.shim("plain")), "cuda", "cuda")
+    assert selftest.run(good, torch.device("cpu")) is None
+
+    broken = loader.Library(without_barrier(1), "cuda", "cuda")
+    monkeypatch.setattr(loader, "load", lambda device_type: broken)
+    optimizer = CSQNOptimizer(torch.optim.Adam(mlp().parameters()), 1.0)
+    optimizer.add_task(*random_task(66, 2))
+    with pytest.warns(SlowPathWarning, match="failed their self-test"):
+        optimizer.step()
+    assert type(optimizer._kernel()) is kernels.Kernel
+
+
+@needs_nvcc
+def test_nvcc_compiles_every_architecture_without_spills(tmp_path, monkeypatch):
+    monkeypatch.delenv("TORCH_CUDA_ARCH_LIST", raising=False)
+    codes = [c for c in native_build.gencode_flags("nvcc") if "code=sm_" in c]
+    source = native_build.ROOT / "cuda" / "driver.cu"
+    options = ["-Xptxas=-v", "-Werror=all-warnings", "-c", source, "-o", tmp_path / "driver.o"]
+    done = subprocess.run(
+        ["nvcc", *native_build.NVCC_FLAGS, *codes, *options], text=True, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert len(re.findall(r"entry function '\w*tile_kernel", done.stderr)) == 9 * len(codes)
+    assert set(re.findall(r"(\d+) bytes spill", done.stderr)) == {"0"}
+
+
+@needs_nvcc
+def test_the_cuda_library_was_built_and_loads_without_a_driver():
+    from csqn_ext import _cuda
+
+    assert _cuda.variants() == ["cuda"]
+
+
+@needs_nvcc
+def test_architecture_list(monkeypatch):
+    def codes(value):
+        monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", value)
+        return [flag.rpartition("=")[2] for flag in native_build.gencode_flags("nvcc")]
+
+    assert codes("8.0;9.0a 8.6+PTX") == ["sm_80", "sm_90a", "sm_86", "compute_86"]
+    assert codes("Turing") == ["sm_75", "compute_75"]
+    assert codes("")[0] == "sm_75" and codes("")[-1].startswith("compute_")
+    with pytest.raises(native_build.BuildError, match="sm80"):
+        codes("sm80")
