@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from . import parameters, reductions
+from . import kronecker, parameters, reductions
 from .blocks import Block
 from .curvature import Curvature
 from .diagnostics import all_finite, check_tensor
-from .estimation import fisher, quasi_newton
+from .estimation import gauss_newton, nystrom, quasi_newton
+from .estimation.base import Base
 from .estimation.batches import Batches
+from .estimation.exact import exact_fisher
+from .estimation.fisher import empirical_fisher
 from .estimation.hessian import HessianProducts
 from .estimation.objective import Objective
-from .estimation.probes import draw_probes
+from .estimation.probes import draw_probes, fork
+from .kronecker import Layer
 from .settings import Settings
+from .team import Team
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,12 @@ class ConsolidationReport:
 
 @dataclass
 class Estimate:
-    """One task's curvature: diag(diagonal) + positiveᵀ positive − negativeᵀ negative."""
+    """One task's curvature: a diagonal, Kronecker products, and signed outer products."""
 
     diagonal: Tensor
     factors: dict[int, Tensor] = field(default_factory=dict)
     """A (k, N) stack of vectors per sign. `add_estimate` takes them out, to free them early."""
+    layers: tuple[Layer, ...] = ()
     pairs: int = 0
     strategy: str | None = None
 
@@ -59,20 +66,46 @@ def estimate_task(
     generator: torch.Generator,
     strategy: str,
 ) -> Estimate:
-    diagonal = fisher.fisher_diagonal(objective, batches, settings.fisher)
-    if not diagonal.any():
+    team = objective.team
+    base = _estimate_base(objective, batches, settings, generator)
+    if settings.rank == 0:
+        return Estimate(base.diagonal, layers=base.layers)
+    probes = [draw_probes(base.whole_diagonal(), settings.rank, generator, team)]
+    if settings.method == "nystrom":
+        products = HessianProducts(objective, strategy, gauss_newton.LADDER)
+        multiply = functools.partial(products, batches)
+        iterations = settings.power_iterations
+        diagonal, z = nystrom.sketch(base, probes, multiply, iterations, objective.precision, team)
+        return Estimate(diagonal, {1: z}, base.layers, len(z), products.strategy)
+    products = HessianProducts(objective, strategy)
+    update = quasi_newton.sr1 if settings.method == "sr1" else quasi_newton.bfgs
+    factors, pairs = update(
+        base, probes[0], products(batches, probes[0]), objective.precision, team
+    )
+    return Estimate(base.diagonal, factors, base.layers, pairs, products.strategy)
+
+
+def _estimate_base(
+    objective: Objective, batches: Batches, settings: Settings, generator: torch.Generator
+) -> Base:
+    if settings.base == "kronecker" or settings.method == "nystrom":
+        noise = fork(generator, objective.team, objective.params[0].device)
+        base = exact_fisher(objective, batches, factored=settings.base == "kronecker", noise=noise)
+    elif settings.fisher == "exact":
+        base = exact_fisher(objective, batches)
+    else:
+        base = Base(empirical_fisher(objective, batches, settings.fisher))
+    diagonal = base.whole_diagonal()
+    if not all_finite(diagonal):
+        raise ValueError(
+            "the gradient of a batch is NaN or too large to square; the loss is finite"
+        )
+    if not any(objective.team.gather(bool(diagonal.any()))):
         raise ValueError(
             "the Fisher diagonal is all zero: the loss has no gradient with respect to the "
             "protected parameters. Check that loss_fn uses them, and that model is the optimizer's"
         )
-    if settings.rank == 0:
-        return Estimate(diagonal)
-    probes = draw_probes(diagonal, settings.rank, generator)
-    hessian = HessianProducts(objective, strategy)
-    products = hessian(batches, probes)
-    update = quasi_newton.sr1 if settings.method == "sr1" else quasi_newton.bfgs
-    factors, pairs = update(diagonal, probes, products, objective.precision)
-    return Estimate(diagonal, factors, pairs, hessian.strategy)
+    return base
 
 
 def given_estimate(like: Tensor, diagonal: object, factor: object, signs: object) -> Estimate:
@@ -95,8 +128,13 @@ def given_estimate(like: Tensor, diagonal: object, factor: object, signs: object
     return Estimate(checked, factors)
 
 
+@torch.no_grad()
 def add_estimate(
-    curvature: Curvature, estimate: Estimate, params: Sequence[Tensor], settings: Settings
+    curvature: Curvature,
+    estimate: Estimate,
+    params: Sequence[Tensor],
+    settings: Settings,
+    team: Team,
 ) -> Curvature:
     """B0 += Ω; append Z; reduce; θ* = θ."""
     anchor = parameters.flatten(params, curvature.anchor.dtype)
@@ -111,17 +149,17 @@ def add_estimate(
     if not reductions.keeps_negative(settings.reduction):
         estimate.factors.pop(-1, None)
     new = [
-        Block.of(reductions.without_zero_rows(estimate.factors.pop(sign)), storage, sign=sign)
+        Block.of(reductions.without_zero_rows(estimate.factors.pop(sign), team), storage, sign=sign)
         for sign in sorted(estimate.factors, reverse=True)
     ]
-    blocks = reductions.reduce(
-        settings.reduction,
-        curvature.blocks,
-        new,
-        size=len(anchor),
-        columns=settings.columns_per_task,
-        storage=storage,
+    reduce = reductions.Reducer(
+        settings.reduction, len(anchor), settings.columns_per_task, storage, team
     )
     return replace(
-        curvature, anchor=anchor, diagonal=diagonal, blocks=blocks, tasks=curvature.tasks + 1
+        curvature,
+        anchor=anchor,
+        blocks=reduce(curvature.blocks, new, diagonal),
+        diagonal=diagonal,
+        layers=kronecker.merged(curvature.layers, estimate.layers),
+        tasks=curvature.tasks + 1,
     )

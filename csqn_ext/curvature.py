@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import kronecker, parameters
 from .blocks import Block, spans
 from .diagnostics import check_tensor
+from .kronecker import Layer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +29,10 @@ class Curvature:
     """B0, (N,)."""
     blocks: tuple[Block, ...] = ()
     tasks: int = 0
+    layers: tuple[Layer, ...] = ()
+    """Kronecker products that add to B0."""
+    mesh: Any = None
+    """Under FSDP2, the device mesh. N and every tensor here are then this process's shard."""
 
     @property
     def size(self) -> int:
@@ -40,7 +47,7 @@ class Curvature:
     @property
     def nbytes(self) -> int:
         """The bytes that this process holds."""
-        return self.anchor.nbytes + self.diagonal.nbytes + sum(b.nbytes for b in self.blocks)
+        return sum(part.nbytes for part in (self.anchor, self.diagonal, *self.blocks, *self.layers))
 
     @torch.no_grad()
     def matvec(self, v: Tensor) -> Tensor:
@@ -51,7 +58,8 @@ class Curvature:
         check_tensor("v", v, ("M", self.size) if stacked else (self.size,))
         work = v.to(self.anchor.device, torch.promote_types(v.dtype, self.anchor.dtype))
         with torch.autocast(work.device.type, enabled=False):
-            product = self._expand(work, self._project(work))
+            product = self._expand(work, self._over_shards(self._project(work)))
+        self._add_layers(work, product)
         return product.to(v.device, v.dtype if v.is_floating_point() else product.dtype)
 
     def __repr__(self) -> str:
@@ -77,6 +85,18 @@ class Curvature:
                 out[..., start:stop] += block.sign * part @ block.read(start, stop, v.dtype)
         return out
 
+    def _add_layers(self, v: Tensor, out: Tensor) -> None:
+        if self.layers:
+            parts, sums = (parameters.split(flat, self.shapes) for flat in (v, out))
+            kronecker.add_products(self.layers, parts, sums, v.ndim - 1)
+
+    def _over_shards(self, partial: Tensor) -> Tensor:
+        """The sum of all processes' partial sums: a step's only communication."""
+        if self.mesh is None or not partial.numel():
+            return partial
+        torch.distributed.all_reduce(total := partial.clone(), group=self.mesh.get_group())
+        return total
+
     def _parts(self, u: Tensor) -> list[tuple[Block, Tensor]]:
         parts = u.split([block.rank for block in self.blocks], -1) if self.blocks else ()
         return [pair for pair in zip(self.blocks, parts, strict=True) if pair[0].rank]
@@ -92,6 +112,7 @@ def moved(curvature: Curvature, device: torch.device) -> Curvature:
         anchor=curvature.anchor.to(device),
         diagonal=curvature.diagonal.to(device),
         blocks=tuple(block.to(device) for block in curvature.blocks),
+        layers=tuple(layer.to(device) for layer in curvature.layers),
     )
 
 
@@ -103,16 +124,12 @@ def rearranged(
     Tensor i continues the old tensor `sources[i]`, which becomes its leading corner. What is new
     has no curvature, and takes its anchor from `fill`, (N,).
     """
-    old_sizes = [shape.numel() for shape in curvature.shapes]
-    new_sizes = [shape.numel() for shape in shapes]
 
     def scatter(old: Tensor, new: Tensor) -> Tensor:
-        old_parts = old.split(old_sizes, -1) if old_sizes else ()
-        for part, shape, source in zip(new.split(new_sizes, -1), shapes, sources, strict=True):
+        old_parts = parameters.split(old, curvature.shapes)
+        for part, source in zip(parameters.split(new, shapes), sources, strict=True):
             if source is not None:
-                old_shape = curvature.shapes[source]
-                target = part.view(*new.shape[:-1], *shape)[(..., *map(slice, old_shape))]
-                target.copy_(old_parts[source].view(target.shape))
+                part[(..., *map(slice, curvature.shapes[source]))] = old_parts[source]
         return new
 
     def scatter_block(block: Block) -> Block:
@@ -120,11 +137,17 @@ def rearranged(
         rows = scatter(rows, fill.new_zeros(block.rank, len(fill)))
         return Block.of(rows, block.values.dtype, sign=block.sign, tasks=block.tasks)
 
+    def follow(layer: Layer) -> Layer:
+        weight, bias = (i if i is None else sources.index(i) for i in (layer.weight, layer.bias))
+        assert weight is not None
+        return layer.grown(weight, bias, curvature.shapes[layer.weight], shapes[weight])
+
     count = len(curvature.shapes)
     appended = list(sources[:count]) == [*range(count)] and (*shapes[:count],) == curvature.shapes
     return replace(
         curvature,
         shapes=tuple(shapes),
+        layers=tuple(map(follow, curvature.layers)),
         anchor=scatter(curvature.anchor, fill.clone()),
         diagonal=scatter(curvature.diagonal, torch.zeros_like(fill)),
         blocks=tuple(b.to(fill.device) if appended else scatter_block(b) for b in curvature.blocks),

@@ -11,6 +11,7 @@ import torch
 
 from .blocks import TILE
 from .curvature import Curvature
+from .estimation.exact import MAX_FACTOR_WIDTH
 from .reductions import keeps_negative
 from .settings import Settings
 
@@ -26,6 +27,10 @@ def bytes_needed(curvature: Curvature, settings: Settings) -> int:
     per_parameter = (2 * settings.rank + _VECTORS) * working + new * stored
     if callable(settings.reduction):
         per_parameter += 2 * curvature.rank * working
+    if settings.base == "kronecker":  # this task's factors, and the merged ones
+        widths = ((shape[0], shape[1:].numel() + 1) for shape in curvature.shapes if len(shape) > 1)
+        factors = sum(a * a + b * b for a, b in widths if max(a, b - 1) <= MAX_FACTOR_WIDTH)
+        return int(curvature.size * per_parameter) + 2 * factors * working
     return int(curvature.size * per_parameter)
 
 

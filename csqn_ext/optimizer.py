@@ -12,17 +12,18 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import checkpoint, consolidation, kernels, memory, parameters, protection
+from . import checkpoint, consolidation, distributed, kernels, memory, parameters, protection
 from .applied import AppliedMark
 from .consolidation import ConsolidationReport
 from .curvature import Curvature
 from .diagnostics import check_choice, check_non_negative
 from .estimation.batches import Batches
 from .estimation.hessian import STRATEGIES
-from .estimation.objective import DEFAULT_BUDGET, LossFn, Objective
+from .estimation.objective import DEFAULT_BUDGET, LossFn
 from .estimation.probes import probe_generator
 from .protection import Protection
 from .settings import Reduction, Settings
+from .team import Team
 
 
 @dataclass
@@ -68,15 +69,17 @@ class CSQNOptimizer(Optimizer):
         optimizer: The inner optimizer. Its parameter groups and state are shared, not copied.
         strength: λ. Its scale depends on `fisher`.
         rank: M, the probes per task. 0 is EWC.
-        method: "sr1" (at most M columns per task) or "bfgs" (2M).
-        reduction: None keeps every task's columns. "ct", "btree" and "mrt" bound them, and so
-            can a function from a (K, N) tensor to a (K', N) one.
+        method: "sr1" (at most M columns per task), "bfgs" (2M) or "nystrom" (M).
+        reduction: None keeps every task's columns. "ct", "btree", "mrt" and "fold" bound them,
+            and so can a function from a (K, N) tensor to a (K', N) one.
         protect: The parameters under the penalty; by default all that are trainable.
         fisher: Square the gradients of each "batch" or each "sample", or take the "exact"
-            expectation over the model's own predictions.
+            expectation over the model's own predictions. "nystrom" and "kronecker" always take that.
         storage: The dtype of Z; by default float32, or float64 for a float64 model.
         backend: "auto", "native" (an error where it is unavailable) or "torch".
-        base: What the low-rank term corrects.
+        base: What the low-rank term corrects: the Fisher's "diagonal", or "kronecker" factors of
+            its Linear and Conv2d blocks.
+        power_iterations: For "nystrom"; each is one more pass over the data.
     """
 
     _own: _Own
@@ -94,12 +97,13 @@ class CSQNOptimizer(Optimizer):
         storage: torch.dtype | None = None,
         backend: str = "auto",
         base: str = "diagonal",
+        power_iterations: int = 1,
     ) -> None:
         check_choice("backend", backend, kernels.BACKENDS)
         own = _Own(
             _checked(optimizer),
             check_non_negative("strength", strength),
-            Settings(rank, method, reduction, fisher, storage, base),
+            Settings(rank, method, reduction, fisher, storage, base, power_iterations),
             protection.start(optimizer, protect),
             backend,
         )
@@ -152,25 +156,24 @@ class CSQNOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
         """Steps as the inner optimizer would on loss + penalty. Returns the closure's own loss."""
-        if not self._follow().params or self._own.strength == 0:
-            self._own.applied.clear()
+        own = self._own
+        if not self._follow().params or own.strength == 0:
+            own.applied.clear()
             return (
-                self._own.inner.step(**kwargs)
-                if closure is None
-                else self._own.inner.step(closure, **kwargs)
+                own.inner.step(**kwargs) if closure is None else own.inner.step(closure, **kwargs)
             )
-        if closure is not None and type(self._own.inner) not in kernels.FUSED_OPTIMIZERS:
+        if closure is not None and type(own.inner) not in kernels.FUSED_OPTIMIZERS:
             return self._step_with_closure(closure, kwargs)
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if self._own.applied:
-            self._own.inner.step(**kwargs)
-        elif kwargs or not self._kernel().fused_step(self._own.inner, self._own.strength):
-            self._kernel().add_gradient(self._own.strength)
-            self._own.inner.step(**kwargs)
-        self._own.applied.clear()
+        if own.applied:
+            own.inner.step(**kwargs)
+        elif kwargs or not self._kernel().fused_step(own.inner, own.strength):
+            self._kernel().add_gradient(own.strength)
+            own.inner.step(**kwargs)
+        own.applied.clear()
         return loss
 
     def penalty(self) -> Tensor:
@@ -202,6 +205,7 @@ class CSQNOptimizer(Optimizer):
         strategy: str = "auto",
         memory_budget: int = DEFAULT_BUDGET,
         progress: bool | None = None,
+        process_group: Any = None,
     ) -> ConsolidationReport:
         """Adds this task's curvature and moves the anchor here. On any error, nothing changes.
 
@@ -219,30 +223,38 @@ class CSQNOptimizer(Optimizer):
             strategy: How to compute Hessian-vector products; see `csqn_ext.hvp`.
             memory_budget: Bytes of temporaries, which bounds the work that is done at once.
             progress: Whether to show progress bars; by default only on a terminal.
+            process_group: The processes that hold replicas of the model, each with its own part of
+                the data. It is found by itself if `model` is under DDP or FSDP2.
         """
         started = time.perf_counter()
-        check_choice("strategy", strategy, STRATEGIES)
+        own, penalty = self._own, self.penalty().item()
         with torch.inference_mode(False):
-            penalty = self.penalty().item()
-            state = self._own.protection.for_new_task()
-            objective = Objective(model, state.params, loss_fn, memory_budget)
-            generator = probe_generator(generator, state.curvature)
-            memory.check_fits(state.curvature, self._own.settings)
-            with objective.evaluating(), Batches(data, max_samples, progress) as batches:
-                estimate = consolidation.estimate_task(
-                    objective, batches, self._own.settings, generator, strategy
+            state = own.protection.for_new_task()
+            team = distributed.team_of(state.params, model, process_group)
+            with team.together():
+                check_choice("strategy", strategy, STRATEGIES)
+                if state.curvature.mesh is not None:
+                    distributed.check_shardable(own.settings, strategy)
+                objective = distributed.objective_class(team)(
+                    model, state.params, loss_fn, memory_budget, team
                 )
-            state = self._with_task(state, estimate)
-        report = ConsolidationReport(
-            samples=batches.samples,
-            pairs=estimate.pairs,
-            columns=state.curvature.rank,
-            bytes=state.curvature.nbytes,
-            seconds=time.perf_counter() - started,
-            penalty=penalty,
-            strategy=estimate.strategy,
-            notes=tuple(objective.notes),
-        )
+                generator = probe_generator(generator, state.curvature.tasks, team)
+                memory.check_fits(state.curvature, own.settings)
+                with objective.evaluating(), Batches(data, max_samples, progress, team) as batches:
+                    estimate = consolidation.estimate_task(
+                        objective, batches, own.settings, generator, strategy
+                    )
+                state = self._with_task(state, estimate, team)
+                report = ConsolidationReport(
+                    samples=batches.total_samples(),
+                    pairs=estimate.pairs,
+                    columns=state.curvature.rank,
+                    bytes=state.curvature.nbytes,
+                    seconds=time.perf_counter() - started,
+                    penalty=penalty,
+                    strategy=estimate.strategy,
+                    notes=tuple(objective.notes),
+                )
         self._own.model = weakref.ref(model), set(map(id, model.parameters()))
         self._commit(state)
         if reset_optimizer:
@@ -258,8 +270,15 @@ class CSQNOptimizer(Optimizer):
         """
         with torch.inference_mode(False):
             state = self._follow().for_new_task()
-            estimate = consolidation.given_estimate(state.curvature.anchor, diagonal, factor, signs)
-            self._commit(self._with_task(state, estimate))
+            team = distributed.team_of(state.params)
+            with team.together():
+                if state.curvature.mesh is not None:
+                    distributed.check_shardable(self._own.settings)
+                estimate = consolidation.given_estimate(
+                    state.curvature.anchor, diagonal, factor, signs
+                )
+                state = self._with_task(state, estimate, team)
+        self._commit(state)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._own.applied.clear()
@@ -323,11 +342,12 @@ class CSQNOptimizer(Optimizer):
             self._own.bound = kernels.bind(self._own.backend, state)
         return self._own.bound
 
-    def _with_task(self, state: Protection, estimate: consolidation.Estimate) -> Protection:
-        with torch.no_grad():
-            added = consolidation.add_estimate(
-                state.curvature, estimate, state.params, self._own.settings
-            )
+    def _with_task(
+        self, state: Protection, estimate: consolidation.Estimate, team: Team
+    ) -> Protection:
+        added = consolidation.add_estimate(
+            state.curvature, estimate, state.params, self._own.settings, team
+        )
         return replace(state, curvature=added)
 
     def _commit(self, state: Protection) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,25 +28,70 @@ def compute_dtype(params: Sequence[Tensor]) -> torch.dtype:
     return torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
 
 
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a DTensor; importing that class would slow every start."""
+    return hasattr(tensor, "_local_tensor")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This process's shard of a DTensor, and any other tensor itself."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def local_shapes(params: Iterable[Tensor]) -> tuple[torch.Size, ...]:
+    return tuple(local(p).shape for p in params)
+
+
+def local_extent(p: Any) -> tuple[int, int]:
+    """The start and length of this process's shard within `p.reshape(-1)`."""
+    if not is_sharded(p):
+        return 0, p.numel()
+    mesh = p.device_mesh
+    first_row = min(len(p), -(-len(p) // mesh.size()) * mesh.get_local_rank())
+    return first_row * p.shape[1:].numel(), local(p).numel()
+
+
+def mesh_of(params: Sequence[Any]) -> Any:
+    """The device mesh over which FSDP2 shards these parameters, or None."""
+    if not any(map(is_sharded, params)):
+        return None
+    for p in params:
+        placements = getattr(p, "placements", "an unsharded tensor")
+        usual = is_sharded(p) and len(placements) == 1 and p.placements[0].is_shard(0)
+        if not usual or p.device_mesh != params[0].device_mesh:
+            raise ValueError(
+                "protected parameters must all be sharded on dimension 0 over one 1-D mesh, as "
+                f"fully_shard does by default; got {placements}. HSDP and tensor parallelism are "
+                "not supported"
+            )
+    return params[0].device_mesh
+
+
+def split(flat: Tensor, shapes: Sequence[torch.Size]) -> list[Tensor]:
+    """Views of (..., N) as one (..., *shape) tensor per shape."""
+    parts = flat.split([shape.numel() for shape in shapes], -1) if shapes else ()
+    return [
+        part.view((*flat.shape[:-1], *shape)) for part, shape in zip(parts, shapes, strict=True)
+    ]
+
+
 def unflatten(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    """Views of (..., N) as one (..., *shape) tensor per parameter."""
-    parts = flat.split([p.numel() for p in like], -1)
-    return [part.view((*flat.shape[:-1], *p.shape)) for part, p in zip(parts, like, strict=True)]
+    return split(flat, local_shapes(like))
 
 
 @torch.no_grad()
 def flatten(params: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """A copy of the parameters as (N,), on the first one's device."""
-    flat = torch.empty(sum(p.numel() for p in params), dtype=dtype, device=params[0].device)
+    flat = torch.empty(sum(local(p).numel() for p in params), dtype=dtype, device=params[0].device)
     for part, p in zip(unflatten(flat, params), params, strict=True):
-        part.copy_(p)
+        part.copy_(local(p))
     return flat
 
 
-def zeros(params: Sequence[Tensor], *leading: int) -> Tensor:
-    """Zeros of shape (*leading, N), in the dtype and on the device where curvature is computed."""
-    size = sum(p.numel() for p in params)
-    return torch.zeros(*leading, size, dtype=compute_dtype(params), device=params[0].device)
+def zeros(params: Sequence[Tensor]) -> Tensor:
+    """(N,) zeros, in the dtype and on the device where curvature is computed."""
+    size = sum(local(p).numel() for p in params)
+    return torch.zeros(size, dtype=compute_dtype(params), device=params[0].device)
 
 
 def contains(shape: Sequence[int], corner: Sequence[int]) -> bool:
@@ -59,7 +105,7 @@ def find_successor(old: Tensor, candidates: Sequence[Tensor]) -> Tensor | None:
     Values decide, not names or positions: a fresh head in the old one's place is another parameter.
     """
     for new in candidates:
-        if contains(new.shape, old.shape):
+        if contains(new.shape, old.shape) and not (is_sharded(new) or is_sharded(old)):
             corner = new.detach()[tuple(map(slice, old.shape))]
             if torch.equal(corner, old.detach().to(corner)):
                 return new

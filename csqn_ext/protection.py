@@ -60,7 +60,7 @@ class Protection:
         """The quick test, made at every step, that `follow` has nothing to do."""
         return (
             list(map(id, members)) == list(map(id, self.members))
-            and tuple(p.shape for p in self.params) == self.curvature.shapes
+            and parameters.local_shapes(self.params) == self.curvature.shapes
             and (not self.params or self.params[0].device == self.curvature.anchor.device)
         )
 
@@ -82,7 +82,7 @@ class Protection:
         params = tuple(sorted(wanted, key=lambda p: order.get(id(p), len(order))))
         index = {id(p): i for i, p in enumerate(self.params)}
         sources = [index.get(id(p)) for p in params]
-        shapes = tuple(p.shape for p in params)
+        shapes = parameters.local_shapes(params)
         curvature = self.curvature
         for shape, source in zip(shapes, sources, strict=True):
             if source is not None and not parameters.contains(shape, curvature.shapes[source]):
@@ -96,6 +96,7 @@ class Protection:
             dtype = parameters.compute_dtype(params)
             fill = parameters.flatten(params, curvature.anchor.dtype if curvature.tasks else dtype)
             curvature = curvatures.rearranged(curvature, shapes, sources, fill)
+            curvature = replace(curvature, mesh=parameters.mesh_of(params))
         return replace(self, curvature=curvature, params=params)
 
 

@@ -1,9 +1,10 @@
-"""How a new task's columns join the old ones: all kept, CT, BTREE, MRT, or a user's function."""
+"""How a new task's columns join the old ones: all, CT, BTREE, MRT, fold, or a user's function."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from .blocks import Block, spans
 from .diagnostics import check_tensor
 from .settings import Reduction
+from .team import ALONE, Team
 
 # Gram eigenvalues under this share of the largest are rounding noise of float32 vectors.
 _RANK_TOLERANCE = 1e-13
@@ -21,69 +23,76 @@ def keeps_negative(reduction: Reduction) -> bool:
     return reduction in (None, "mrt")
 
 
-def reduce(
-    reduction: Reduction,
-    old: Sequence[Block],
-    new: Sequence[Block],
-    *,
-    size: int,
-    columns: int,
-    storage: torch.dtype,
-) -> tuple[Block, ...]:
-    """The blocks to store. Unless `keeps_negative(reduction)`, `new` is one positive block.
+@dataclass(frozen=True)
+class Reducer:
+    reduction: Reduction
+    size: int
+    """N."""
+    columns: int
+    """The nominal number of columns per task, to which a merge reduces."""
+    storage: torch.dtype
+    team: Team
 
-    Args:
-        size: N.
-        columns: The nominal number of columns per task, to which a merge reduces.
-    """
-    if reduction is None:
-        return (*old, *new)
-    if reduction == "mrt":
-        return tuple(new)
-    if callable(reduction):
-        return (_apply(reduction, [*old, *new], size, storage),)
+    def __call__(
+        self, old: Sequence[Block], new: Sequence[Block], diagonal: Tensor
+    ) -> tuple[Block, ...]:
+        """The blocks to store. Unless `keeps_negative(reduction)`, `new` is one positive block.
 
-    kept, (top,) = list(old), new
-    if top.rank > columns and not (kept and reduction == "ct"):
-        top = truncate([top], size, columns, 1.0, storage)
-    while kept and (reduction == "ct" or kept[-1].tasks == top.tasks):
-        # √(M_before / M_after) with nominal counts, however many columns survived.
-        top = truncate([kept.pop(), top], size, columns, math.sqrt(2), storage)
-    return (*kept, top)
+        "fold" adds the diagonal of what it discards to `diagonal`.
+        """
+        reduction = self.reduction
+        if reduction is None:
+            return (*old, *new)
+        if reduction == "mrt":
+            return tuple(new)
+        if callable(reduction):
+            return (_apply(reduction, [*old, *new], self.size, self.storage),)
+
+        kept, (top,) = list(old), new
+        if reduction == "fold":
+            return (self._truncate([*kept, top], 1.0, diagonal),)
+        if top.rank > self.columns and not (kept and reduction == "ct"):
+            top = self._truncate([top], 1.0)
+        while kept and (reduction == "ct" or kept[-1].tasks == top.tasks):
+            # √(M_before / M_after) with nominal counts, however many columns survived.
+            top = self._truncate([kept.pop(), top], math.sqrt(2))
+        return (*kept, top)
+
+    def _truncate(
+        self, blocks: Sequence[Block], gain: float, diagonal: Tensor | None = None
+    ) -> Block:
+        """`gain` times the best approximation of the stacked blocks with `columns` vectors or less.
+
+        With Z Zᵀ = U S² Uᵀ for the (K, N) stack, the rows of Uᵀ Z are the right singular vectors
+        times the singular values. So only the K × K Gram matrix is decomposed.
+        """
+        device = blocks[0].values.device
+        rank = sum(block.rank for block in blocks)
+
+        def stacked(start: int, stop: int) -> Tensor:
+            return torch.cat([block.read(start, stop, torch.float64) for block in blocks])
+
+        gram = torch.zeros(rank, rank, dtype=torch.float64, device=device)
+        for start, stop in spans(self.size, rank, device):
+            piece = stacked(start, stop)
+            gram.addmm_(piece, piece.T)
+        values, vectors = self.team.eigh(self.team.sum_shards(gram))
+        count = min(self.columns, int((values > _RANK_TOLERANCE * values[-1]).sum()) if rank else 0)
+        rotation = vectors.flip(1).T.to(device)
+        if diagonal is not None:
+            for start, stop in spans(self.size, rank, device):
+                diagonal[start:stop] += (rotation[count:] @ stacked(start, stop)).square().sum(0)
+        return Block.build(
+            lambda start, stop: gain * rotation[:count] @ stacked(start, stop),
+            (count, self.size),
+            self.storage,
+            device,
+            tasks=sum(block.tasks for block in blocks),
+        )
 
 
-def truncate(
-    blocks: Sequence[Block], size: int, columns: int, gain: float, storage: torch.dtype
-) -> Block:
-    """`gain` times the best approximation of the stacked blocks with at most `columns` vectors.
-
-    With Z Zᵀ = U S² Uᵀ for the (K, N) stack, the rows of Uᵀ Z are the right singular vectors times
-    the singular values. So only the K × K Gram matrix is decomposed.
-    """
-    device = blocks[0].values.device
-    rank = sum(block.rank for block in blocks)
-
-    def stacked(start: int, stop: int) -> Tensor:
-        return torch.cat([block.read(start, stop, torch.float64) for block in blocks])
-
-    gram = torch.zeros(rank, rank, dtype=torch.float64, device=device)
-    for start, stop in spans(size, rank, device):
-        piece = stacked(start, stop)
-        gram.addmm_(piece, piece.T)
-    values, vectors = torch.linalg.eigh(gram.cpu())
-    significant = int((values > _RANK_TOLERANCE * values[-1]).sum()) if rank else 0
-    mixing = (gain * vectors.flip(1)[:, : min(columns, significant)].T).to(device)
-    return Block.build(
-        lambda start, stop: mixing @ stacked(start, stop),
-        (len(mixing), size),
-        storage,
-        device,
-        tasks=sum(block.tasks for block in blocks),
-    )
-
-
-def without_zero_rows(rows: Tensor) -> Tensor:
-    used = rows.any(1)
+def without_zero_rows(rows: Tensor, team: Team = ALONE) -> Tensor:
+    used = team.sum_shards(torch.tensor([int(row.any()) for row in rows], dtype=torch.int64)) > 0
     return rows if used.all() else rows[used]
 
 

@@ -12,6 +12,7 @@ from .diagnostics import check_choice, check_count
 Reduction = str | Callable[[torch.Tensor], torch.Tensor] | None
 
 STORAGE = (torch.float32, torch.float64, torch.bfloat16, torch.int8)
+DTYPES = {str(dtype): dtype for dtype in STORAGE}
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,18 @@ class Settings:
     fisher: str
     storage: torch.dtype | None
     base: str
+    power_iterations: int
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", check_count("rank", self.rank, 0))
-        check_choice("method", self.method, ("sr1", "bfgs"))
+        check_choice("method", self.method, ("sr1", "bfgs", "nystrom"))
         if not callable(self.reduction):
-            check_choice("reduction", self.reduction, (None, "ct", "btree", "mrt"))
+            check_choice("reduction", self.reduction, (None, "ct", "btree", "mrt", "fold"))
         check_choice("fisher", self.fisher, ("batch", "sample", "exact"))
         check_choice("storage", self.storage, (None, *STORAGE))
-        check_choice("base", self.base, ("diagonal",))
+        check_choice("base", self.base, ("diagonal", "kronecker"))
+        iterations = check_count("power_iterations", self.power_iterations, 0)
+        object.__setattr__(self, "power_iterations", iterations)
 
     @property
     def columns_per_task(self) -> int:

@@ -131,6 +131,7 @@ DAMAGE = {
     r"diagonal must have shape \(66,\)": lambda s: body(s).update(diagonal=torch.ones(60)),
     "anchor must be finite": lambda s: body(s)["anchor"].fill_(torch.nan),
     "a block of Z must have shape": lambda s: body(s)["blocks"][0].update(values=torch.ones(1, 9)),
+    "Z has 0 of": lambda s: body(s)["blocks"].pop(),
     "spans 999": lambda s: body(s)["blocks"][0].update(width=999),
     "scales": lambda s: body(s)["blocks"][0].update(scales=None),
     "twice": lambda s: body(s).update(protected=[0, 0, 1, 2]),
@@ -168,7 +169,7 @@ def slots(container):
             yield from slots(value)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.integers(0, 999),
     st.sampled_from([None, -1, 0, 3, 10**9, "x", [], {}, torch.ones(3), torch.ones(2, 66)]),

@@ -80,11 +80,11 @@ def test_closures(backend, kind):
             return loss
 
         with torch.no_grad():
-            return [optimizer.step(closure) for _ in range(2)][0]
+            return optimizer.step(closure), optimizer.step(closure)
 
     own_loss = cross_entropy(model, data[0])
     run(twin, kind(twin.parameters(), lr=0.1), with_penalty(optimizer))
-    assert run(model, optimizer, cross_entropy) == own_loss
+    assert run(model, optimizer, cross_entropy)[0] == own_loss
     assert_near(flat(model.parameters()) - start, flat(twin.parameters()) - start, 2e-3)
 
 

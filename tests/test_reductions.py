@@ -109,3 +109,13 @@ def test_narrow_storage_keeps_tiles_of_any_scale(storage, error, width, reductio
     got = (dense_curvature(optimizer) / scale / scale[:, None])[used][:, used]
     assert_near(got, (2 if reduction else 1) * (z.T @ z)[used][:, used], error)
     assert optimizer.curvature.nbytes == 512 * (2 * 8 + 6 * width)
+
+
+@given(st.integers(20, 300), st.integers(1, 6))
+def test_fold_keeps_the_leading_part_and_the_whole_diagonal(size, tasks):
+    torch.manual_seed(size)
+    optimizer, z, diagonal = wrap(size, rank=4, reduction="fold"), torch.zeros(0, size), 0
+    for _ in range(tasks):
+        optimizer.add_task(torch.ones(size), new := torch.randn(3, size, dtype=F64))
+        z, diagonal = merge(z, new, 4) / 2**0.5, diagonal + 1 + new.square().sum(0)
+    assert_near(dense_curvature(optimizer), z.T @ z + (diagonal - z.square().sum(0)).diag(), 1e-9)

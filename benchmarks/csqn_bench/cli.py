@@ -12,7 +12,7 @@ from typing import Any
 from .config import NAMES, PRESETS, configure
 from .errors import BenchError
 
-_REDUCTIONS = ("none", "ct", "btree", "mrt")
+_REDUCTIONS = ("none", "ct", "btree", "mrt", "fold")
 _EXTRA = ("torchvision", "matplotlib", "PIL", "scipy")
 
 _PROTOCOL_FLAGS: dict[str, tuple[type, str]] = {
@@ -90,6 +90,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--download", action="store_true", help="fetch missing sets into --data")
         sub.add_argument("--preset", choices=("paper", "short"), default="paper")
         sub.add_argument("--storage", choices=("bfloat16", "int8"), help="the dtype of Z")
+        sub.add_argument("--base", choices=("kronecker",), help="in place of the diagonal")
+        sub.add_argument(
+            "--margin", type=float, help="tune λ per task, to within so many points of fine-tuning"
+        )
         for name, (kind, text) in _PROTOCOL_FLAGS.items():
             sub.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
 
@@ -117,7 +121,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _given(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in (*_PROTOCOL_FLAGS, "storage", *more)}
+    return {
+        name: getattr(arguments, name)
+        for name in (*_PROTOCOL_FLAGS, "storage", "base", "margin", *more)
+    }
 
 
 def _demo(arguments: argparse.Namespace) -> None:

@@ -41,13 +41,18 @@ class Config:
     rank: int | None = None
     reduction: str | None = None
     storage: str | None = None
+    base: str | None = None
+    margin: float | None = None
+    """If set, λ is tuned anew for each task, to within so many points of fine-tuning."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
             if isinstance(value, (int, float)):
                 least = (
-                    0 if field.name in ("seed", "strength", "beta", "rank", "angle", "lr") else 1
+                    0
+                    if field.name in ("seed", "strength", "beta", "rank", "angle", "lr", "margin")
+                    else 1
                 )
                 if not least <= value < math.inf:
                     flag = "--" + field.name.replace("_", "-")
@@ -57,8 +62,12 @@ class Config:
     def label(self) -> str:
         """The method's name in tables, such as "CSQN-S (20) CT"."""
         name = NAMES.get(self.method, self.method)
+        base = "Kronecker" if self.base == "kronecker" else None
+        tuned = None if self.margin is None else "self-tuned"
         rank = None if self.rank is None else f"({self.rank})"
-        return " ".join(filter(None, (name, rank, (self.reduction or "").upper(), self.storage)))
+        return " ".join(
+            filter(None, (name, rank, (self.reduction or "").upper(), base, tuned, self.storage))
+        )
 
     @property
     def protocol(self) -> dict[str, Any]:
@@ -68,6 +77,8 @@ class Config:
     @property
     def setting(self) -> str:
         """The hyper-parameters that a sweep chooses, such as "strength=1000"."""
+        if self.margin is not None:
+            return f"margin={self.margin:g}"
         values = {"strength": self.strength, "beta": self.beta}
         if self.strength is None or self.lr != Config.lr:
             values["lr"] = self.lr
@@ -94,7 +105,11 @@ NAMES = {
     "agem": "A-GEM",
     "csqn-s": "CSQN-S",
     "csqn-b": "CSQN-B",
+    "csqn-n": "CSQN-N",
 }
+
+# Not tuned for any scenario: the middle of the grid for the exact Fisher's scale.
+EXACT_FISHER_STRENGTH = 30.0
 
 _PROTOCOL_FIELDS = (
     *("tasks", "epochs", "first_epochs", "batch_size", "angle"),
@@ -135,7 +150,7 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
 
     given = {name: value for name, value in given.items() if value is not None}
     defaults = methods.find(method).defaults
-    for name in ("strength", "beta", "rank", "reduction", "storage"):
+    for name in ("strength", "beta", "rank", "reduction", "storage", "base", "margin"):
         if name in given and name not in defaults:
             raise BenchError(f"--{name} does not apply to the method {method}")
     if "angle" in given and scenario != "rotated-mnist":
@@ -143,5 +158,7 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
     values = {**PRESETS[scenario][preset], **defaults, **given}
     if "epochs" in given and "first_epochs" not in given:
         values.pop("first_epochs", None)
+    if (values.get("base") == "kronecker" or method == "csqn-n") and "strength" not in given:
+        values["strength"] = EXACT_FISHER_STRENGTH
     label = Config(scenario, method, **values).label.removesuffix(f" {values.get('storage')}")
     return Config(scenario, method, preset, **values | paper.chosen(scenario, label) | given)

@@ -61,7 +61,7 @@ def overview(table: Table, path: Path) -> None:
         method: [
             r
             for r in table.rows
-            if r.config.method == method and not (r.config.reduction or r.config.storage)
+            if r.config.method == method and not (r.config.label.partition(")")[2])
         ]
         for method in ("csqn-s", "csqn-b")
     }

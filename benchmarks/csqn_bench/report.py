@@ -115,7 +115,11 @@ def _record(table: Table, row: Row) -> dict[str, Cell]:
 def _verdict(table: Table) -> str:
     """Says who is ahead of the paper's CSQN."""
     acc = {row.config.label: row.mean(attrgetter("acc")) for row in table.rows}
-    ours = [row.config.label for row in table.rows if row.config.method in ("csqn-s", "csqn-b")]
+    ours = [
+        row.config.label
+        for row in table.rows
+        if row.config.method in ("csqn-s", "csqn-b") and not row.config.base
+    ]
     if not ours or len(ours) == len(acc):
         return ""
     best = max(ours, key=acc.__getitem__)

@@ -135,4 +135,4 @@ def _choose(runs: Sequence[Result]) -> Row:
 def _position(row: Row) -> tuple[int, str, int, str]:
     config = row.config
     known = [*NAMES].index(config.method) if config.method in NAMES else len(NAMES)
-    return known, config.reduction or "", config.rank or 0, config.label
+    return known, f"{config.base or ''}{config.reduction or ''}", config.rank or 0, config.label

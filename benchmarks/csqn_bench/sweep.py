@@ -27,7 +27,7 @@ def variants(
     reductions: Sequence[str] | None,
     **given: Any,
 ) -> list[Config]:
-    """One configuration per table row. Without `names`: the paper's rows, or all twelve methods."""
+    """One configuration per table row. Without `names`: the paper's rows, or all methods."""
     wanted: list[tuple[str, int | None, str | None]] = []
     if names is None and preset == "paper" and not ranks and not reductions:
         by_label = {label: name for name, label in NAMES.items()}
@@ -47,16 +47,14 @@ def variants(
     configs = []
     for name, rank, reduction in wanted:
         options = {**given, "rank": rank, "reduction": None if reduction == "none" else reduction}
-        if "storage" not in methods.find(name).defaults:
-            options.pop("storage", None)
+        for option in {"storage", "base", "margin"} - methods.find(name).defaults.keys():
+            options.pop(option, None)
         configs.append(configure(scenario, name, preset, **options))
     return list(dict.fromkeys(configs))
 
 
 def candidates(config: Config) -> list[Config]:
-    method = methods.find(config.method)
-    grid = (config.preset == "short" and method.short_grid) or method.grid
-    settings: Sequence[dict[str, Any]] = grid or ({},)
+    settings: Sequence[dict[str, Any]] = methods.find(config.method).settings(config) or ({},)
     return [replace(config, **setting) for setting in settings]
 
 

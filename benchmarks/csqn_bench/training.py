@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from csqn_ext import CSQNOptimizer, tune_strength
+
 from . import environment, methods, results
 from .config import Config
 from .errors import BenchError
@@ -92,13 +94,26 @@ class Experiment:
     def _learn(self, index: int, task: Task, bar: tqdm) -> None:
         self._seed(index)
         samples = task.train.load(self.device)
-        # As in the paper's code: after the first task, dropout is off and BatchNorm is frozen.
-        self.model.train(index == 0)
         self.method.begin_task(task.head)
-        for _ in range(self._epochs(index)):
-            for x, y in samples.epoch(self.config.batch_size):
-                self.method.train_step(x, y, task.head)
-                bar.update()
+
+        def train() -> None:
+            # As in the paper's code: after the first task, dropout is off and BatchNorm is frozen.
+            self.model.train(index == 0)
+            for _ in range(self._epochs(index)):
+                for x, y in samples.epoch(self.config.batch_size):
+                    self.method.train_step(x, y, task.head)
+                    bar.update()
+
+        def trial() -> float:
+            start = bar.n
+            train()
+            bar.update(start - bar.n)
+            return self._score(task.validation, task)
+
+        optimizer, margin = self.method.optimizer, self.config.margin
+        if index and margin is not None and isinstance(optimizer, CSQNOptimizer):
+            tune_strength(optimizer, self.model, trial, margin=margin)
+        train()
         self.model.eval()
         self.model.zero_grad()
         if not all(p.isfinite().all() for p in self.model.parameters()):

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from tqdm.auto import tqdm
 
 from ..diagnostics import check_count
+from ..team import ALONE, Team
 from .randomness import RandomState
 
 _SPOOL_IN_MEMORY = 1 << 22
@@ -84,6 +85,7 @@ class Batches:
         data: Iterable[Any],
         max_samples: int | None = None,
         progress: bool | None = None,
+        team: Team = ALONE,
         *,
         once: bool = False,
     ) -> None:
@@ -101,7 +103,10 @@ class Batches:
         self.samples = 0
         self._data = data
         self._limit = None if max_samples is None else check_count("max_samples", max_samples, 1)
-        self._quiet = None if progress is None else not progress
+        if self._limit is not None:
+            self._limit = (self._limit + team.size - 1 - team.rank) // team.size
+        self._team = team
+        self._quiet = team.rank > 0 or (None if progress is None else not progress)
         self._random = RandomState(_generators(data))
         self._spool: IO[bytes] | None = None
         self._unpicklable: list[Any] = []
@@ -133,10 +138,14 @@ class Batches:
                 f"data gave {self.samples} samples on the first pass and {seen} on the next; "
                 "pass iter(data), and it will be read only once"
             )
-        if not seen:
-            raise ValueError("data is empty: it gave no samples. Is it a spent generator?")
         self.samples = seen
         self._passes += 1
+
+    def total_samples(self) -> int:
+        """Of all processes, after a pass."""
+        if not (total := sum(self._team.gather(self.samples))):
+            raise ValueError("data is empty: it gave no samples. Is it a spent generator?")
+        return total
 
     def _expected(self) -> int | None:
         if isinstance(self._data, DataLoader) and hasattr(self._data.sampler, "__len__"):

@@ -1,15 +1,13 @@
-"""The Fisher diagonal Ω in its three conventions.
+"""The Fisher diagonal Ω from the true labels. exact.py has the third convention.
 
 With ℓ the mean loss of its argument, and means taken over samples:
 
     "batch"   mean of (∇ℓ(the sample's batch))²
     "sample"  mean of (∇ℓ(sample))²
-    "exact"   mean of E[(∇ℓ(sample))²], with the label drawn from the model's prediction
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,32 +15,23 @@ import torch
 from torch import Tensor
 
 from .. import parameters
-from ..diagnostics import all_finite
-from . import likelihood
 from .batches import Batches, map_tensors, take, tensors_of
 from .objective import Gradients, Objective
 
-MAX_EXACT_OUTPUTS = 4096
 
-
-def fisher_diagonal(objective: Objective, batches: Batches, convention: str) -> Tensor:
+def empirical_fisher(objective: Objective, batches: Batches, convention: str) -> Tensor:
     total = parameters.zeros(objective.params)
     parts = parameters.unflatten(total, objective.params)
-    per_sample = _PerSample(objective)
-    for batch, size in batches.read("Fisher"):
-        batch = objective.place(batch)
-        if convention == "batch":
-            _add_squares(parts, objective.gradients(batch), size)
-            continue
-        rows = per_sample(batch, size) if convention == "sample" else _exact(objective, batch, size)
-        for gradients in rows:
-            _add_squares(parts, gradients, 1)
-    total /= batches.samples
-    if not all_finite(total):
-        raise ValueError(
-            "the gradient of a batch is NaN or too large to square; the loss is finite"
-        )
-    return total
+    if convention == "batch":
+        for gradients, size in objective.batch_gradients(batches.read("Fisher")):
+            _add_squares(parts, gradients, size)
+    else:
+        per_sample = _PerSample(objective)
+        for batch, size in objective.in_step(batches.read("Fisher")):
+            for gradients in per_sample(batch, size):
+                _add_squares(parts, gradients, 1)
+        objective.team.sum_replicas(total)
+    return total.div_(batches.total_samples())
 
 
 def _add_squares(parts: Sequence[Tensor], gradients: Gradients, weight: int) -> None:
@@ -91,25 +80,3 @@ class _PerSample:
         values = [p.detach() for p in self._objective.params]
         with torch.no_grad():
             return torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0))(values, samples)
-
-
-def _exact(objective: Objective, batch: Any, size: int) -> Iterator[Gradients]:
-    """The rows of Lᵀ J for each sample, where L Lᵀ is the Fisher matrix of its predictions."""
-    for i in range(size):
-        for found in likelihood.predict(objective, take(batch, size, i, i + 1)):
-            if found.shape.numel() > MAX_EXACT_OUTPUTS:
-                raise ValueError(
-                    f"fisher='exact' takes a backward pass per output, and a sample has "
-                    f"{found.shape.numel():,}; the limit is {MAX_EXACT_OUTPUTS}. Use fisher='sample'"
-                )
-            for index in itertools.product(*map(range, found.shape)):
-                unit = found.weights.new_zeros(found.shape)
-                unit[index] = 1
-                gradients = torch.autograd.grad(
-                    found.output,
-                    objective.params,
-                    found.root(unit),
-                    retain_graph=True,
-                    allow_unused=True,
-                )
-                yield [g if g is None else g.to_dense() for g in gradients]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,9 +14,9 @@ from ..diagnostics import all_finite, check_choice, check_tensor
 from . import merging, strategies
 from .batches import Batches
 from .objective import DEFAULT_BUDGET, LossFn, Objective, graph_nodes
+from .strategies import Strategy
 
-_LADDER = ("vmap", "graph", "differences")
-STRATEGIES = ("auto", *_LADDER)
+STRATEGIES = ("auto", *strategies.LADDER)
 
 
 def hvp(
@@ -55,6 +55,8 @@ def hvp(
     params = [p for p in model.parameters() if p.requires_grad]
     if not params:
         raise ValueError("model has no trainable parameters")
+    if any(map(parameters.is_sharded, params)):
+        raise ValueError("hvp cannot be used on parameters that FSDP2 shards; consolidate can")
     vectors = check_tensor("vectors", vectors, ("M", sum(p.numel() for p in params)))
     with torch.inference_mode(False):
         objective = Objective(model, params, loss_fn, memory_budget)
@@ -67,15 +69,24 @@ def hvp(
 
 
 class HessianProducts:
-    """(M, N) vectors to their products with the Hessian. `strategy` is the one in use."""
+    """(M, N) vectors to their products with the ladder's matrix. `strategy` is the one in use."""
 
-    def __init__(self, objective: Objective, strategy: str) -> None:
-        self._objective = objective
+    def __init__(
+        self,
+        objective: Objective,
+        strategy: str,
+        ladder: Mapping[str, Strategy] = strategies.LADDER,
+    ) -> None:
+        self._objective, self._ladder = objective, ladder
         if strategy == "auto":
             # Timing the two here would make the rounding, and so a whole run, unrepeatable.
             # docs/performance.md has the measurements behind the rule.
             strategy = "graph" if objective.params[0].is_cpu else "vmap"
-        self.strategy = strategy
+        self.strategy = strategy if strategy in ladder else "graph"
+        if (
+            objective.sharded
+        ):  # FSDP2 gathers and reduces in hooks, which double backward cannot see
+            self.strategy = "differences"
 
     def __call__(self, batches: Batches, vectors: Tensor) -> Tensor:
         objective = self._objective
@@ -83,12 +94,15 @@ class HessianProducts:
         directions = parameters.unflatten(vectors, objective.params)
         sums = parameters.unflatten(total, objective.params)
         chunk = 0
-        for batch, size in merging.merged(objective, batches.read("Hessian products")):
+        stream = batches.read("Hessian products")
+        for batch, size in (
+            objective.in_step(stream) if objective.sharded else merging.merged(objective, stream)
+        ):
             if not chunk:
                 self._check_custom_functions(batch, directions)
                 chunk = self._chunk(batch, vectors)
             self._add(batch, size, directions, sums, chunk)
-        total /= batches.samples
+        objective.team.sum_replicas(total).div_(batches.total_samples())
         if not all_finite(total):
             raise ValueError(
                 "a Hessian-vector product is NaN or infinite: a batch holds NaN, or the loss has no "
@@ -101,7 +115,7 @@ class HessianProducts:
     ) -> None:
         done = 0
         while done < len(vectors[0]):
-            run = getattr(strategies, self.strategy)
+            run = self._ladder[self.strategy]
             try:
                 for count, products in run(
                     self._objective, batch, [v[done:] for v in vectors], chunk
@@ -111,10 +125,10 @@ class HessianProducts:
                             part[done : done + count].add_(product.to(part.device), alpha=size)
                     done += count
             except Exception as error:
-                if self.strategy == _LADDER[-1]:
+                if self.strategy == "differences":
                     raise
                 self._objective.gradients(batch)  # a fault of the batch itself surfaces here
-                self._step_down(_LADDER[_LADDER.index(self.strategy) + 1], error)
+                self._step_down("graph" if self.strategy == "vmap" else "differences", error)
 
     def _step_down(self, strategy: str, error: Exception) -> None:
         self._objective.step_down(f"strategy {self.strategy!r}", repr(strategy), error)
@@ -137,15 +151,15 @@ class HessianProducts:
         if not names:
             return
 
-        def first_product(run: Any) -> Tensor:
+        def first_product(run: Strategy) -> Tensor:
             _, products = next(run(objective, batch, [v[:1] for v in vectors], 1))
             pairs = zip(products, objective.params, strict=True)
             filled = [torch.zeros_like(p) if product is None else product for product, p in pairs]
             return parameters.flatten(filled, parameters.compute_dtype(objective.params))
 
-        measured = first_product(strategies.differences)
+        measured = first_product(self._ladder["differences"])
         try:
-            error = (first_product(strategies.graph) - measured).norm()
+            error = (first_product(self._ladder["graph"]) - measured).norm()
             if not error <= 4 * objective.precision ** (1 / 3) * measured.norm():
                 raise RuntimeError(
                     f"double backward through {', '.join(sorted(names))} disagrees with differences"

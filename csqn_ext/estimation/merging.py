@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from .batches import map_tensors, tensors_of
-from .objective import Objective
+from .objective import Objective, Sized
 
 _TARGET_SAMPLES = 1024
 _CPU_CACHE_BYTES = 1 << 24  # past this, larger activations are slower on a CPU
-
-Sized = tuple[Any, int]
 
 
 def activation_bytes(objective: Objective, batch: Any) -> int:
@@ -49,8 +47,7 @@ def merged(objective: Objective, batches: Iterable[Sized]) -> Iterator[Sized]:
         yield from group if joined is None else [joined]
         group.clear()
 
-    for batch, size in batches:
-        batch = objective.place(batch)
+    for batch, size in objective.in_step(batches):
         if limit is None:
             room = objective.budget // 8
             if objective.params[0].is_cpu:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..diagnostics import SlowPathWarning, check_count
+from ..team import ALONE, Team
 from .batches import map_tensors
 from .randomness import RandomState
 
 LossFn = Callable[[Any, Any], Tensor]
 Gradients = Sequence[Tensor | None]
+Sized = tuple[Any, int]
 
 DEFAULT_BUDGET = 1 << 28
 
@@ -50,8 +52,15 @@ def default_loss(model: nn.Module, batch: Any) -> Tensor:
 class Objective:
     """`loss_fn(model, batch)`, and its derivatives with respect to `params`."""
 
+    sharded = False
+
     def __init__(
-        self, model: nn.Module, params: Sequence[Tensor], loss_fn: LossFn | None, budget: int
+        self,
+        model: nn.Module,
+        params: Sequence[Tensor],
+        loss_fn: LossFn | None,
+        budget: int,
+        team: Team = ALONE,
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
@@ -62,7 +71,7 @@ class Objective:
                 "loss_fn is called as loss_fn(model, batch); for a criterion, pass "
                 "lambda model, batch: criterion(model(batch[0]), batch[1])"
             )
-        self.model, self.params = model, list(params)
+        self.model, self.params, self.team = model, list(params), team
         self.loss_fn = loss_fn or default_loss
         self.budget = check_count("memory_budget", budget, 1)
         self.notes: list[str] = []
@@ -85,6 +94,8 @@ class Objective:
                 # Not eval(): some modules override train() and merge weights in it.
                 stack.callback(setattr, module, "training", module.training)
                 module.training = False
+                if isinstance(module, nn.parallel.DistributedDataParallel):
+                    _bypass(module, stack)
                 for name, buffer in module.named_buffers(recurse=False):
                     stack.callback(_restore_buffer, module, name, buffer, buffer.clone())
             for p in self.params:
@@ -143,6 +154,14 @@ class Objective:
             for p, grad in zip(leaves, saved, strict=True):
                 p.grad = grad
 
+    def batch_gradients(self, batches: Iterable[Sized]) -> Iterator[tuple[Gradients, int]]:
+        """Each batch's gradient and size. With several processes, those of the global batch."""
+        return ((self.gradients(self.place(batch)), size) for batch, size in batches)
+
+    def in_step(self, batches: Iterable[Sized]) -> Iterator[Sized]:
+        """The batches as `gradients` takes them."""
+        return ((self.place(batch), size) for batch, size in batches)
+
     def step_down(self, old: str, new: str, error: Exception) -> None:
         """Records that a strategy failed. Running out of memory is no reason to try another."""
         if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
@@ -178,6 +197,15 @@ class _Bound(nn.Module):
 
     def forward(self, batch: Any) -> Tensor:
         return self.call(batch)
+
+
+def _bypass(wrapper: nn.parallel.DistributedDataParallel, stack: contextlib.ExitStack) -> None:
+    """DDP's own forward communicates, and would hang when one process has more batches."""
+    if "forward" in vars(wrapper):
+        stack.callback(setattr, wrapper, "forward", wrapper.forward)
+    else:
+        stack.callback(vars(wrapper).pop, "forward", None)
+    vars(wrapper)["forward"] = wrapper.module.__call__
 
 
 def _dense(gradient: Tensor | None) -> Tensor | None:

@@ -7,16 +7,18 @@ some rows at a time, in the same form. None stands for zeros.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import parameters
 from .layers import SecondOrderLayers
 from .objective import Gradients, Objective
 
 Products = Iterator[tuple[int, Gradients]]
+Strategy = Callable[[Objective, Any, Sequence[Tensor], int], Products]
 
 
 def vmap(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:
@@ -40,55 +42,76 @@ def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: in
     with SecondOrderLayers():
         loss = objective.loss(batch)
     gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
-    live = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
+    for products in differentiate_along(gradients, params, vectors):
+        yield 1, stack_of_one(products)
+
+
+def differentiate_along(
+    gradients: Gradients, inputs: Sequence[Tensor], vectors: Sequence[Tensor]
+) -> Iterator[Gradients]:
+    """For each vector v, the derivative of gradients · v with respect to `inputs`."""
+    live = [
+        (g, v) for g, v in zip(gradients, vectors, strict=True) if g is not None and g.requires_grad
+    ]
     for row in range(len(vectors[0])):
-        products: Gradients = [None] * len(params)
-        if live:
-            products = torch.autograd.grad(
-                [gradients[i] for i in live],
-                params,
-                [vectors[i][row].to(gradients[i]) for i in live],
-                retain_graph=True,
-                allow_unused=True,
-            )
-        yield 1, [p if p is None else p.to_dense()[None] for p in products]
+        outputs, weights = [g for g, _ in live], [v[row].to(g) for g, v in live]
+        yield (
+            torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True)
+            if live
+            else [None] * len(inputs)
+        )
 
 
 def differences(
     objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
 ) -> Products:
-    """(∇ℓ(θ + hv) − ∇ℓ(θ − hv)) / 2h, which needs only first derivatives.
+    """(∇ℓ(θ + hv) − ∇ℓ(θ − hv)) / 2h, which needs only first derivatives."""
+    for slopes in central_differences(objective, lambda: objective.gradients(batch), vectors):
+        yield 1, stack_of_one(slopes)
+
+
+def central_differences(
+    objective: Objective, function: Callable[[], Gradients], vectors: Sequence[Tensor]
+) -> Iterator[Gradients]:
+    """The derivative along each vector of tensors that depend on the parameters.
 
     Truncation grows as h² and rounding as ε/h, so ‖hv‖ is ε^(1/3) of ‖θ‖.
     """
-    params = objective.params
-    originals = [p.detach().clone() for p in params]
-    size = sum(p.numel() for p in params)
-    reach = objective.precision ** (1 / 3) * max(_norm(originals), 1e-2 * math.sqrt(size))
 
-    def gradients_at(direction: Sequence[Tensor], step: float) -> Gradients:
+    def norm(tensors: Iterable[Tensor]) -> float:
+        own = (torch.linalg.vector_norm(t, dtype=torch.float64).item() for t in tensors)
+        return math.hypot(*objective.team.gather(math.hypot(*own)))
+
+    # Through .data: the values come back, so graphs that the user holds stay valid.
+    values = [parameters.local(p).data for p in objective.params]
+    originals = [value.clone() for value in values]
+    size = sum(p.numel() for p in objective.params)
+    reach = objective.precision ** (1 / 3) * max(norm(originals), 1e-2 * math.sqrt(size))
+
+    def evaluate(direction: Sequence[Tensor], step: float) -> Gradients:
         try:
-            # Through .data: the values come back, so graphs that the user holds stay valid.
-            for p, v in zip(params, direction, strict=True):
-                p.data.add_(v.to(p.device), alpha=step)
-            return objective.gradients(batch)
+            for value, v in zip(values, direction, strict=True):
+                value.add_(v.to(value.device), alpha=step)
+            return function()
         finally:
-            for p, original in zip(params, originals, strict=True):
-                p.data.copy_(original)
+            for value, original in zip(values, originals, strict=True):
+                value.copy_(original)
 
     for row in range(len(vectors[0])):
         direction = [v[row] for v in vectors]
-        step = reach / (_norm(direction) or 1)
-        sides = zip(gradients_at(direction, step), gradients_at(direction, -step), strict=True)
-        yield 1, [_slope(ahead, behind, 2 * step) for ahead, behind in sides]
+        step = reach / (norm(direction) or 1)
+        sides = zip(evaluate(direction, step), evaluate(direction, -step), strict=True)
+        yield [_slope(ahead, behind, 2 * step) for ahead, behind in sides]
+
+
+def stack_of_one(tensors: Gradients) -> Gradients:
+    return [t if t is None else t.to_dense()[None] for t in tensors]
 
 
 def _slope(ahead: Tensor | None, behind: Tensor | None, width: float) -> Tensor | None:
     if ahead is None or behind is None:
         return None
-    dtype = torch.promote_types(ahead.dtype, torch.float32)
-    return (ahead.to(dtype) - behind).div_(width)[None]
+    return (ahead.to(torch.promote_types(ahead.dtype, torch.float32)) - behind).div_(width)
 
 
-def _norm(tensors: Sequence[Tensor]) -> float:
-    return math.hypot(*(torch.linalg.vector_norm(t, dtype=torch.float64).item() for t in tensors))
+LADDER: dict[str, Strategy] = {"vmap": vmap, "graph": graph, "differences": differences}

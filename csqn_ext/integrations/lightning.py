@@ -13,7 +13,7 @@ from torch import Tensor
 from ..consolidation import ConsolidationReport
 from ..estimation.objective import LossFn
 from ..optimizer import CSQNOptimizer
-from ._common import check_options, find_optimizers
+from ._common import check_options, find_optimizers, with_all_processes
 
 __all__ = ["CSQNCallback"]
 
@@ -51,10 +51,11 @@ class CSQNCallback(Callback):
             with trainer.precision_plugin.forward_context():
                 return (self._loss_fn or _training_loss)(module, batch)
 
+        options = with_all_processes(self._options, trainer.world_size)
         with _muted(pl_module):
             for optimizer in self._optimizers:
                 data = _training_data(trainer)
-                self.reports.append(optimizer.consolidate(pl_module, data, loss, **self._options))
+                self.reports.append(optimizer.consolidate(pl_module, data, loss, **options))
         self._pending = False
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

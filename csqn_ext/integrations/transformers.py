@@ -8,7 +8,7 @@ from transformers import TrainerCallback
 
 from ..consolidation import ConsolidationReport
 from ..estimation.objective import LossFn
-from ._common import check_options, find_optimizers
+from ._common import check_options, find_optimizers, with_all_processes
 
 __all__ = ["CSQNCallback"]
 
@@ -35,4 +35,5 @@ class CSQNCallback(TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         (optimizer,) = find_optimizers([kwargs["optimizer"]], _ADVICE)
         model, data = kwargs["model"], kwargs["train_dataloader"]
-        self.reports.append(optimizer.consolidate(model, data, self._loss_fn, **self._options))
+        options = with_all_processes(self._options, args.world_size)
+        self.reports.append(optimizer.consolidate(model, data, self._loss_fn, **options))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .. import parameters
 from ..diagnostics import SlowPathWarning
 from ..protection import Protection
 from . import fusion, table
@@ -29,18 +30,19 @@ class NativeKernel(Kernel):
         curvature = self.curvature
         self._device = curvature.anchor.device
         offsets = itertools.accumulate((shape.numel() for shape in curvature.shapes), initial=0)
-        self._slots = [
-            (p, offset, shape)
-            for p, offset, shape in zip(self.params, offsets, curvature.shapes, strict=False)
-            if shape.numel()
-        ]
-        self._fused = {id(p) for p, _, _ in self._slots}
+        self._slots = list(zip(self.params, offsets, curvature.shapes, strict=False))
+        self._fused = set(map(id, self.params))
+        indices = (i for layer in curvature.layers for i in (layer.weight, layer.bias))
+        self._factored = {id(self.params[i]) for i in indices if i is not None}
         self._disjoint_at: list[int] = []
         self._warned: set[str] = set()
 
         storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
         self._problem = problem = library.module.Problem(
-            curvature.size, len(self._slots), curvature.rank, table.STORAGE[storage]
+            curvature.size,
+            sum(bool(shape.numel()) for shape in curvature.shapes),
+            curvature.rank,
+            table.STORAGE[storage],
         )
         problem.variant = library.module.variants().index(library.variant)
         problem.device = self._device.index or 0
@@ -53,12 +55,6 @@ class NativeKernel(Kernel):
         problem.diagonal = curvature.diagonal.data_ptr()
         problem.projection = self._u.data_ptr()
         problem.workspace = self._workspace.data_ptr()
-
-    def energy(self) -> Tensor:
-        problem = self._ready(self._table(lambda p: _READ_ONLY))
-        diagonal_part = self._u.new_empty(())
-        problem.diagonal_energy(diagonal_part.data_ptr())
-        return diagonal_part + (self._signs * self._u.square()).sum()
 
     def add_gradient(self, strength: float) -> None:
         written = []
@@ -74,8 +70,11 @@ class NativeKernel(Kernel):
         except table.Unsupported as error:
             self._warn(f"the native back end does not support {error}, so torch adds the penalty")
             return super().add_gradient(strength)
-        self._ready(entries).add_gradient(self._u.data_ptr(), strength)
+        problem = self._ready(entries)
+        u = self.curvature._over_shards(self._u)
+        problem.add_gradient(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
+        self._add_layer_gradients(strength)
 
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         if type(optimizer) not in fusion.FUSED_OPTIMIZERS:
@@ -85,7 +84,7 @@ class NativeKernel(Kernel):
         def operands(p: Tensor) -> _Operands:
             if self.moves(p):
                 written.append(p)
-                return (p.grad, *plan.read(p))
+                return (writable_gradient(p) if id(p) in self._factored else p.grad, *plan.read(p))
             if p.grad is not None and id(p) in self._members:
                 raise table.Unsupported("a frozen parameter that still has a gradient")
             return _READ_ONLY
@@ -93,25 +92,34 @@ class NativeKernel(Kernel):
         try:
             plan = fusion.Plan(optimizer)
             entries = self._table(operands)
-            if (addresses := [p.data_ptr() for p in self.params]) != self._disjoint_at:
-                fusion.check_disjoint(self.params)
+            tensors = [parameters.local(p) for p in self.params]
+            if (addresses := [p.data_ptr() for p in tensors]) != self._disjoint_at:
+                fusion.check_disjoint(tensors)
                 self._disjoint_at = addresses
         except table.Unsupported as error:
             self._warn(f"the fused step does not support {error}, so each step reads Z twice")
             return False
         problem = self._ready(entries)
         plan.commit(self._fused)
-        problem.step(self._u.data_ptr(), strength)
+        self._add_layer_gradients(strength)
+        u = self.curvature._over_shards(self._u)
+        problem.step(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
         return True
+
+    def _energy_and_projection(self) -> Tensor:
+        problem = self._ready(self._table(lambda p: _READ_ONLY))
+        energy = self._u.new_empty(1)
+        problem.diagonal_energy(energy.data_ptr())
+        return torch.cat([energy, self._u])
 
     def _table(self, operands: Callable[[Tensor], _Operands]) -> bytes:
         records = []
         for p, offset, shape in self._slots:
             grad, first, second, options = operands(p)
-            records.append(
-                table.entry(offset, shape, self._device, (p, grad, first, second), options)
-            )
+            if shape.numel():  # an empty shard gets no entry, but its state must keep in step
+                tensors = p, grad, first, second
+                records.append(table.entry(offset, shape, self._device, tensors, options))
         return b"".join(records)
 
     def _ready(self, entries: bytes) -> Any:

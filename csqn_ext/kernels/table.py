@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..blocks import TILE, Block
 from ..curvature import Curvature
+from ..parameters import local
 
 MAX_DIMS = 6
 ENTRY = struct.Struct(f"{3 + MAX_DIMS + 4 * (3 + MAX_DIMS)}q q 6d q")
@@ -38,7 +39,7 @@ def obstacle(
     """What keeps the native kernels from these parameters and this curvature, if anything."""
     try:
         for p in params:
-            _operand(p, p.shape, params[0].device)
+            _operand(p, local(p).shape, params[0].device)
     except Unsupported as error:
         return str(error)
     stored = {block.values.dtype for block in curvature.blocks if block.rank}
@@ -85,6 +86,8 @@ def rows(blocks: Sequence[Block]) -> bytes:
 def _operand(tensor: Tensor | None, shape: torch.Size, device: torch.device) -> tuple[int, ...]:
     if tensor is None:
         return _ABSENT
+    if type(tensor) not in _PLAIN:
+        tensor = local(tensor)
     if type(tensor) not in _PLAIN and not (
         isinstance(tensor, Tensor) and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
     ):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import parameters
+from ..kronecker import Layer
 from ..protection import Protection
 
 
@@ -19,6 +22,7 @@ class Kernel:
         self.params = state.params
         self._members = set(map(id, state.members))
         self._kinds = self._parameter_kinds()
+        self._anchors = parameters.split(self.curvature.anchor, self.curvature.shapes)
         self._signs = self.curvature._signs().to(self.curvature.anchor)
 
     def serves(self, state: Protection) -> bool:
@@ -34,22 +38,47 @@ class Kernel:
     @torch.no_grad()
     def energy(self) -> Tensor:
         """dᵀBd."""
-        delta, u = self._project()
-        return (self.curvature.diagonal * delta.square()).sum() + (self._signs * u.square()).sum()
+        sums = self.curvature._over_shards(self._energy_and_projection())
+        energy = sums[0] + (self._signs * sums[1:].square()).sum()
+        for layer, moved in self._layer_moves():
+            energy += (moved * layer.times(moved)).sum()
+        return energy
 
     @torch.no_grad()
     def add_gradient(self, strength: float) -> None:
         """grad += strength · Bd, on every parameter that is trained."""
         delta, u = self._project()
         with torch.autocast(delta.device.type, enabled=False):
-            gradient = self.curvature._expand(delta, u).mul_(strength)
-        for p, part in zip(self.params, parameters.unflatten(gradient, self.params), strict=True):
-            if self.moves(p):
-                writable_gradient(p).add_(part.to(p.device))
+            gradient = self.curvature._expand(delta, self.curvature._over_shards(u))
+        for index, part in enumerate(parameters.unflatten(gradient, self.params)):
+            self._add_to_gradient(index, part, strength)
+        self._add_layer_gradients(strength)
 
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         """Does `add_gradient` and `optimizer.step()` in one pass, or nothing and returns False."""
         return False
+
+    def _energy_and_projection(self) -> Tensor:
+        """dᵀ diag(B0) d followed by u, over this process's coordinates."""
+        delta, u = self._project()
+        return torch.cat([(self.curvature.diagonal * delta.square()).sum()[None], u])
+
+    def _layer_moves(self) -> Iterator[tuple[Layer, Tensor]]:
+        for layer in self.curvature.layers:
+            anchor = layer.pack(self._anchors)
+            yield layer, layer.pack(self.params).to(anchor.device) - anchor
+
+    @torch.no_grad()
+    def _add_layer_gradients(self, strength: float) -> None:
+        """Two matrix products per layer, which torch already does as quickly as can be."""
+        for layer, moved in self._layer_moves():
+            for index, part in layer.unpack(layer.times(moved)):
+                self._add_to_gradient(index, part, strength)
+
+    def _add_to_gradient(self, index: int, part: Tensor, strength: float) -> None:
+        if self.moves(p := self.params[index]):
+            grad = parameters.local(writable_gradient(p))
+            grad.add_(part.reshape(grad.shape).to(grad.device), alpha=strength)
 
     def _project(self) -> tuple[Tensor, Tensor]:
         anchor = self.curvature.anchor

@@ -52,6 +52,11 @@ class Method:
         self.memory: dict[str, Any] = {}
         self.optimizer = self.new_optimizer()
 
+    @classmethod
+    def settings(cls, config: Config) -> Grid:
+        """What a sweep tries for this configuration."""
+        return (config.preset == "short" and cls.short_grid) or cls.grid
+
     def new_optimizer(self) -> torch.optim.Optimizer:
         params, lr = list(self.model.parameters()), self.config.lr
         if self.uses_sgd:

@@ -1,4 +1,4 @@
-"""CSQN with SR1 and with BFGS, through the library's public API."""
+"""CSQN with SR1, BFGS and a Nyström sketch, through the library's public API."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from csqn_ext import CSQNOptimizer
 from ..config import Config
 from ..models import Network
 from ..tasks import Samples
-from .base import Method, strengths
+from .base import Grid, Method, strengths
 
 
 class Penalized(Method):
@@ -30,6 +30,7 @@ class Penalized(Method):
             rank=config.rank or 0,
             reduction=config.reduction,
             storage=getattr(torch, config.storage) if config.storage else None,
+            base=config.base or "diagonal",
             protect=self.shared,
             **self.options,
         )
@@ -57,11 +58,30 @@ class Penalized(Method):
 
 class CSQNS(Penalized):
     name = "csqn-s"
-    defaults = {"strength": 1e4, "rank": 20, "reduction": None, "storage": None}
+    defaults = {
+        "strength": 1e4,
+        "rank": 20,
+        "reduction": None,
+        "storage": None,
+        "base": None,
+        "margin": None,
+    }
     grid = strengths(1e2, 1e3, 1e4, 1e5, 1e6)
     short_grid = strengths(1e1, 1e2, 1e3, 1e4, 1e5)
+
+    @classmethod
+    def settings(cls, config: Config) -> Grid:
+        if config.margin is not None:
+            return ()
+        exact = config.base == "kronecker" or cls.options.get("method") == "nystrom"
+        return strengths(3, 10, 30, 100, 300) if exact else super().settings(config)
 
 
 class CSQNB(CSQNS):
     name = "csqn-b"
     options = {"method": "bfgs"}
+
+
+class CSQNN(CSQNS):
+    name = "csqn-n"
+    options = {"method": "nystrom"}

@@ -1,0 +1,83 @@
+"""One parameter's curvature in a sharded checkpoint: a (2 + K, numel) matrix, split by columns.
+
+`torch.distributed.checkpoint` loads into the tensors of the receiving optimizer's state dict, and
+demands that their sizes match. A new optimizer cannot know K. So this tensor implements the
+library's protocol for custom shards, and takes its height from the checkpoint when the two sizes
+are compared. Users then need no planner or helper of ours.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class ShardedRows(Tensor):
+    """Empty as a tensor. `local` holds columns `start:start + local.shape[1]`, of `width`."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    local: Tensor
+    start: int
+    width: int
+
+    @classmethod
+    def of(cls, local: Tensor, start: int, width: int) -> ShardedRows:
+        rows = torch.empty(0, dtype=local.dtype, device="cpu").as_subclass(cls)
+        rows.local, rows.start, rows.width = local, start, width
+        return rows
+
+    def size(self) -> _AnyHeight:  # type: ignore[override]
+        return _AnyHeight(self)
+
+    def __create_chunk_list__(self) -> list[Any]:
+        from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
+
+        return [ChunkStorageMetadata(torch.Size([0, self.start]), self.local.shape)]
+
+    def __create_write_items__(self, fqn: str, _: object) -> list[Any]:
+        from torch.distributed.checkpoint.metadata import MetadataIndex, TensorProperties
+        from torch.distributed.checkpoint.planner import TensorWriteData, WriteItem, WriteItemType
+
+        (chunk,) = self.__create_chunk_list__()
+        whole = torch.Size([len(self.local), self.width])
+        data = TensorWriteData(chunk, TensorProperties.create_from_tensor(self.local), whole)
+        item = WriteItem(MetadataIndex(fqn, chunk.offsets), WriteItemType.SHARD, tensor_data=data)
+        return [item] if self.local.numel() or self.start == 0 else []
+
+    def __get_tensor_shard__(self, _: object) -> Tensor:
+        return self.local
+
+    def __deepcopy__(self, _: object) -> ShardedRows:
+        return self.of(self.local.clone(), self.start, self.width)
+
+    def __reduce_ex__(self, _: object) -> Any:
+        return _rebuild, (self.local, self.start, self.width)
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return f"ShardedRows({tuple(self.local.shape)} at column {self.start} of {self.width})"
+
+
+class _AnyHeight:
+    def __init__(self, rows: ShardedRows) -> None:
+        self._rows = rows
+
+    def __eq__(self, saved: Any) -> bool:
+        rows = self._rows
+        if len(saved) != 2 or saved[1] != rows.width:
+            return False
+        # Whatever the checkpoint does not fill stays NaN, which loading refuses.
+        rows.local = rows.local.new_full((saved[0], rows.local.shape[1]), torch.nan)
+        return True
+
+    def __repr__(self) -> str:
+        return f"(any, {self._rows.width})"
+
+
+def _rebuild(local: Tensor, start: int, width: int) -> ShardedRows:
+    return ShardedRows.of(local, start, width)
+
+
+torch.serialization.add_safe_globals([_rebuild])
