@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -72,16 +73,25 @@ class Result:
         config = self.config
         if config.scenario not in PRESETS:
             raise ValueError(f"its scenario is {config.scenario!r}")
-        if [len(row) for row in self.accuracy] != [config.tasks] * len(self.accuracy) or len(
-            self.accuracy
-        ) != config.tasks:
+        lengths = {len(self.accuracy), *map(len, self.accuracy)}
+        if lengths != {config.tasks}:
             raise ValueError(f"accuracy is not {config.tasks} × {config.tasks}")
-        numbers = [self.acc, self.bwt, self.fwt or 0, self.validation_acc, config.seed, config.lr]
-        numbers += [config.strength or 0, config.rank or 0, config.epochs, config.batch_size]
+        optional = [self.fwt, config.strength, config.beta, config.rank, config.margin]
+        numbers = [value for value in (*optional, *config.protocol.values()) if value is not None]
+        numbers += [self.acc, self.bwt, self.validation_acc, config.seed, config.lr]
         numbers += [self.time["cpu_seconds"], self.time["seconds"], self.memory["method_bytes"]]
         numbers += [value for row in self.accuracy for value in row]
-        for value in numbers:
-            if type(value) not in (int, float) or value != value:
-                raise ValueError(f"it holds {value!r} in place of a number")
-        if not all(type(source["whole"]) is bool for source in self.data["sources"]):
-            raise ValueError("a data set's 'whole' is neither true nor false")
+        numbers += [source[part] for source in self.data["sources"] for part in ("train", "test")]
+        _check_types("a number", (int, float), *numbers, self.hardware["threads"])
+        _check_types("a text", (str,), config.method, self.hardware["processor"])
+        names = config.reduction, config.storage, config.base, self.hardware["gpu"]
+        _check_types("a text or null", (str, type(None)), *names)
+        for source in self.data["sources"]:
+            _check_types("a text", (str,), source["name"])
+            _check_types("true or false", (bool,), source["whole"])
+
+
+def _check_types(wanted: str, types: tuple[type, ...], *values: Any) -> None:
+    for value in values:
+        if type(value) not in types or (type(value) is float and not math.isfinite(value)):
+            raise ValueError(f"it holds {value!r} in place of {wanted}")

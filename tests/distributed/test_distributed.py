@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import set_state_dict
 
 from csqn_ext import CSQNOptimizer
-from support import assert_near, flat, train
+from support import ROOT, assert_near, flat, train
 
 pytestmark = pytest.mark.slow
 
@@ -69,3 +70,10 @@ def test_a_sharded_checkpoint_converts_for_a_plain_model(folder):
     train(model, optimizer, data)
     assert_near(flat(model.parameters()), weights)
     assert_near(optimizer.penalty(), penalty, 1e-3)
+
+
+def test_the_example_goes_on_at_another_world_size(tmp_path):
+    for world, task in ((2, 1), (1, 2)):
+        done = torchrun(world, ROOT / "examples" / "distributed.py", "fsdp", tmp_path)
+        assert done.returncode == 0, done.stderr[:6000]
+        assert float(re.search(rf"task {task}: penalty (\S+),", done.stdout)[1]) > 0

@@ -1,0 +1,35 @@
+# Every target sets up what it needs in .venv. PYTEST passes options on: make test PYTEST='-k step'
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml setup.py $(shell find csrc -type f -not -name '*.pyc')
+
+.PHONY: demo test test-gpu lint format
+
+demo: .venv/bench.stamp
+	$(BIN)/csqn-bench demo
+
+test: .venv/dev.stamp
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST)
+
+test-gpu: .venv/dev.stamp
+	@$(BIN)/python -m csqn_ext | grep 'native cuda *available' || { $(BIN)/python -m csqn_ext; exit 1; }
+	$(BIN)/pytest -k cuda $(PYTEST)
+	$(BIN)/csqn-bench kernels --device cuda --suite step hvp memory storage
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
+
+format: .venv/dev.stamp
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.stamp: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --no-compile --editable '.[$*]'
+	touch $@

@@ -1,0 +1,46 @@
+import json
+
+import pytest
+import torch
+
+from csqn_bench.cli import main
+from csqn_bench.micro import sampler, timing
+from csqn_bench.micro.baselines import Baselines
+from support import Reference, assert_near, batches, dense_hessian, flat, mlp, random_task
+
+
+@pytest.mark.parametrize("name", ["autograd", "two_gemv"])
+def test_a_baseline_does_the_whole_work(name):
+    params = list(mlp().parameters())
+    reference, task = Reference(params, torch.optim.Adam, 2.0), random_task(66, 3)
+    reference.add_task(*task)
+    for p in params:
+        p.grad = torch.ones_like(p)
+    baselines = Baselines(params, *task[:2], 2.0)
+    for p, twin in zip(params, reference.params, strict=True):
+        twin.data.copy_(p.data.add_(torch.randn_like(p)))
+    getattr(baselines, name)()
+    reference.step([torch.ones_like(p) for p in params])
+    assert_near(flat(p.grad for p in params), flat(p.grad for p in reference.params))
+    assert_near(flat(params), flat(reference.params))
+
+
+def test_the_double_backward_loop_is_right():
+    model, data, vectors = mlp(), batches((8, 8)), torch.randn(3, 66)
+    expected = vectors.double() @ dense_hessian(model, data)
+    assert_near(sampler.double_backward(model, data, vectors), expected)
+
+
+def test_peak_allocated_sees_a_temporary():
+    assert 4e6 <= timing.peak_allocated(lambda: torch.ones(10**6).sum(), torch.device("cpu")) < 4.1e6
+
+
+def test_kernels_writes_table_json_and_plot(tmp_path, capsys):
+    flags = ["--case", "3000:3", "700:0", "1e15:9", "--rounds=1", "--no-compile"]
+    assert main(["kernels", *flags, f"--out={tmp_path}"]) == 0
+    assert "is left out" in capsys.readouterr().out
+    rows = json.loads((tmp_path / "step.json").read_text())["rows"]
+    ours = [row for row in rows if row["backend"]]
+    assert [(row["K"], row["backend"][:10]) for row in ours] == [(k, "native cpu") for k in (3, 3, 3, 0)]
+    assert {path.name for path in tmp_path.iterdir()} == {"step.json", "step.md", "step.png"}
+    assert main(["kernels", "--case", "mlp"]) == 1

@@ -1,0 +1,136 @@
+import csv
+import functools
+import json
+from dataclasses import replace
+
+import pytest
+
+from csqn_bench import launchers, paper, report, summary, sweep
+from csqn_bench.cli import main
+from csqn_bench.config import configure
+from csqn_bench.errors import BenchError
+from csqn_bench.results import Result
+from csqn_bench.training import Diverged
+from support import FIXTURES
+
+TINY = ["--preset=short", "--tasks=2", "--train-samples=16", "--eval-samples=8"]
+
+
+def made_up(config, whole=True, **values):
+    stored = Result.read(FIXTURES / "result-v1.json")
+    data = {**stored.data, "sources": [{**stored.data["sources"][0], "whole": whole}]}
+    accuracy = [[50.0] * config.tasks] * config.tasks
+    return replace(stored, config=config, data=data, accuracy=accuracy, **values)
+
+
+def store(folder, *runs):
+    for i, run in enumerate(runs):
+        run.write(folder / str(i) / "result.json")
+
+
+def rows(folder):
+    with (folder / "report.csv").open(encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_validation_data_chooses_and_the_seeds_follow(tmp_path):
+    asked = []
+
+    def launch(jobs):
+        asked.append([(job.config.strength, job.config.seed) for job in jobs])
+        return [
+            Diverged()
+            if job.config.strength == 1e7
+            else made_up(job.config, validation_acc=job.config.strength == 1e4, acc=job.config.strength)
+            for job in jobs
+        ]
+
+    sweep.sweep([configure("vision", "ewc")], tmp_path, tmp_path, launch, seeds=3, search=True)
+    assert asked == [[(10.0**power, 0) for power in range(3, 8)], [(1e4, 1), (1e4, 2)]]
+
+
+@pytest.mark.parametrize("scenario", paper.SCENARIOS)
+def test_the_default_sweep_is_the_papers_table(scenario, tmp_path):
+    configs = sweep.variants(scenario, "paper", None, None, None)
+    assert [c.label for c in configs] == [name for at, name in paper.FIGURES if at == scenario]
+    grid = [candidate for config in configs for candidate in sweep.candidates(config)]
+    assert set(configs) <= set(grid)
+    assert len({sweep.folder(tmp_path, candidate) for candidate in grid}) == len(grid)
+
+
+def test_every_method_gets_the_same_budget_in_a_short_sweep():
+    configs = sweep.variants("vision", "short", None, None, None)
+    assert {len(sweep.candidates(config)) for config in configs} == {5}
+
+
+def test_a_sweep_over_rank_writes_its_report(root, tmp_path):
+    flags = ["--method", "ewc", "csqn-s", "--rank", "1", "2", "--seeds=2", "--no-search"]
+    assert main(["sweep", "rotated-mnist", f"--data={root}", f"--out={tmp_path}", *TINY, *flags]) == 0
+    found = [(row["method"], row["seeds"], row["data"]) for row in rows(tmp_path)]
+    assert found == [(name, "2", "subset") for name in ("EWC", "CSQN-S (1)", "CSQN-S (2)")]
+    assert [path.read_bytes()[1:4] for path in tmp_path.glob("*.png")] == [b"PNG"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["pool", "submitit"])
+def test_other_processes_give_the_same_result(launcher, root, tmp_path):
+    config = configure("rotated-mnist", "ewc", "short", tasks=2, train_samples=16)
+    launch = functools.partial(launchers.local, workers=2)
+    if launcher == "submitit":
+        launch = functools.partial(launchers.cluster, logs=tmp_path, parameters={}, name="local")
+    (there,) = launch([launchers.Job(config, root, tmp_path / "there")])
+    assert there.accuracy == launchers.Job(config, root, tmp_path / "here")().accuracy
+
+
+def test_the_papers_figure_stands_only_beside_its_own_protocol_and_data(tmp_path):
+    config = configure("rotated-mnist", "ewc")
+    store(
+        tmp_path,
+        made_up(config, acc=80.0, validation_acc=70.0),
+        made_up(replace(config, seed=1), acc=84.0, validation_acc=10.0),
+        made_up(replace(config, strength=1e4), acc=99.0, validation_acc=60.0),
+        made_up(config, whole=False, acc=1.0),
+        made_up(replace(config, epochs=1), acc=2.0),
+    )
+    text = report.write(tmp_path, tmp_path)
+    assert "82.00 ± 2.83" in text and text.count("79.29 ± 0.46") == 1
+    assert {(r["acc"], r["data"], r["protocol"], r["paper_acc"]) for r in rows(tmp_path)} == {
+        ("82.0", "whole", "paper", "79.29"),
+        ("1.0", "subset", "paper", ""),
+        ("2.0", "whole", "custom", ""),
+    }
+
+
+def test_the_report_says_where_csqn_loses_and_keeps_text_as_text(tmp_path):
+    config = configure("vision", "csqn-s", "short")
+    name = "=1+1|<b>$x^$.py"
+    store(tmp_path, made_up(config, acc=1.0), made_up(replace(config, method=name, rank=None), acc=2.0))
+    assert r"CSQN-S (20) loses to =1+1\|\<b\>\$x^\$.py." in report.write(tmp_path, tmp_path)
+    assert rows(tmp_path)[1]["method"] == "'" + name
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_result_that_an_editor_saved(encoding, tmp_path):
+    content = json.loads((FIXTURES / "result-v1.json").read_text())
+    text = json.dumps(content, indent="\t", sort_keys=True).replace("\n", "\r\n")
+    (tmp_path / "result.json").write_bytes(text.encode(encoding))
+    assert Result.read(tmp_path / "result.json") == Result.read(FIXTURES / "result-v1.json")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "format version 2.*upgrade"),
+        ({"format_version": None}, "not a file of csqn-bench"),
+        ({"acc": "high"}, "'high' in place of a number"),
+        ({"accuracy": [[1.0]]}, "not 3 × 3"),
+        ({"config": {}}, "damaged"),
+        ({"hardware": {}}, "damaged"),
+        ({"time": {}}, "lacks"),
+    ],
+)
+def test_a_damaged_result_is_named(change, message, tmp_path):
+    content = json.loads((FIXTURES / "result-v1.json").read_text())
+    (tmp_path / "result.json").write_text(json.dumps(content | change))
+    with pytest.raises(BenchError, match=f"result.json .*{message}"):
+        summary.collect(tmp_path)

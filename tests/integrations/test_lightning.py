@@ -1,0 +1,94 @@
+import copy
+
+import lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from csqn_ext import CSQNOptimizer
+from csqn_ext.integrations.lightning import CSQNCallback
+from support import assert_near, batches, cross_entropy, dense_curvature, flat, mlp, seeded, train
+
+pytestmark = pytest.mark.slow
+
+
+def wrap(model):
+    return CSQNOptimizer(torch.optim.Adam(model.parameters(), lr=0.05), 3.0, rank=3)
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, network):
+        super().__init__()
+        self.network = copy.deepcopy(network)
+
+    def training_step(self, batch, batch_idx):
+        self.log("loss", loss := cross_entropy(self.network, batch))
+        return {"loss": loss}
+
+    def configure_optimizers(self):
+        return wrap(self)
+
+
+def fit(module, callbacks, data, epochs=2, ckpt_path=None, **options):
+    saves = any(isinstance(c, lightning.pytorch.callbacks.ModelCheckpoint) for c in callbacks)
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=epochs,
+        callbacks=callbacks,
+        logger=False,
+        enable_checkpointing=saves,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+    trainer.fit(module, DataLoader(data, None), ckpt_path=ckpt_path)
+    return trainer.optimizers[0]
+
+
+def saver(folder):
+    return lightning.pytorch.callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
+
+
+def test_three_fits_equal_the_plain_loop():
+    model, generator = mlp(), seeded()
+    module, callback, optimizer = Module(model), CSQNCallback(generator=seeded()), wrap(model)
+    for data in (batches(), batches(), batches()):
+        theirs = fit(module, [callback], data)
+        train(model, optimizer, data * 2)
+        optimizer.consolidate(model, data, generator=generator, reset_optimizer=True)
+    assert torch.equal(flat(module.parameters()), flat(model.parameters()))
+    assert_near(dense_curvature(theirs), dense_curvature(optimizer), 0)
+    assert [report.samples for report in callback.reports] == [19] * 3
+
+
+@pytest.mark.parametrize("epoch", [0, 1], ids=["within the task", "before its consolidation"])
+def test_a_checkpoint_resumes_and_goes_on_to_the_next_task(epoch, tmp_path):
+    module, tasks, generator = Module(mlp()), [batches() for _ in range(3)], seeded()
+    callback = CSQNCallback(generator=generator)
+    fit(module, [callback], tasks[0])
+    resumed = CSQNCallback(generator=seeded().set_state(generator.get_state()))
+    fit(module, [callback, saver(tmp_path)], tasks[1])
+    fit(module, [callback], tasks[2])
+
+    fit(other := Module(mlp()), [resumed], tasks[1], ckpt_path=tmp_path / f"epoch={epoch}.ckpt")
+    assert fit(other, [resumed], tasks[2]).curvature.tasks == 3
+    assert torch.equal(flat(other.parameters()), flat(module.parameters()))
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+@pytest.mark.filterwarnings("ignore:.*float64:csqn_ext.SlowPathWarning")
+def test_precision_accumulation_and_clipping(precision):
+    module, callback = Module(mlp()), CSQNCallback()
+    options = {"precision": precision, "accumulate_grad_batches": 2, "gradient_clip_val": 1.0}
+    for _ in range(2):
+        optimizer = fit(module, [callback], batches(), **options)
+    assert optimizer.curvature.tasks == 2 and callback.reports[1].penalty > 0
+
+
+def test_mistakes_are_refused_before_training():
+    module = Module(mlp())
+    module.configure_optimizers = lambda: torch.optim.Adam(module.parameters())
+    with pytest.raises(TypeError, match="return one from configure_optimizers"):
+        fit(module, [CSQNCallback()], batches())
+    with pytest.raises(TypeError, match="max_sample"):
+        CSQNCallback(max_sample=3)
