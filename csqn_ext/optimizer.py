@@ -74,7 +74,7 @@ class CSQNOptimizer(Optimizer):
             and so can a function from a (K, N) tensor to a (K', N) one.
         protect: The parameters under the penalty; by default all that are trainable.
         fisher: Square the gradients of each "batch" or each "sample", or take the "exact"
-            expectation over the model's own predictions. "nystrom" and "kronecker" always take that.
+            expectation over the model's own predictions, as "nystrom" and "kronecker" always do.
         storage: The dtype of Z; by default float32, or float64 for a float64 model.
         backend: "auto", "native" (an error where it is unavailable) or "torch".
         base: What the low-rank term corrects: the Fisher's "diagonal", or "kronecker" factors of
@@ -323,8 +323,8 @@ class CSQNOptimizer(Optimizer):
         return getattr(self._own.inner, name)
 
     def __repr__(self) -> str:
-        curvature = self._own.protection.curvature
-        return f"CSQNOptimizer(strength={self._own.strength}, {curvature}, optimizer={self._own.inner})"
+        curvature, inner = self._own.protection.curvature, self._own.inner
+        return f"CSQNOptimizer(strength={self._own.strength}, {curvature}, optimizer={inner})"
 
     def _follow(self) -> Protection:
         members = parameters.of_optimizer(self._own.inner)

@@ -56,7 +56,8 @@ CSQN_INLINE float adam(const Rule& r, float param, float grad, float& first, flo
   grad = mul_add(r.coupled_decay, param, grad);
   first = mul_add(r.gain_first, grad - first, first);
   second = mul_add(r.gain_second * grad, grad, r.keep_second * second);
-  return mul_add(-r.step_size, first / mul_add(sqrtf(second), r.unbias_second, r.eps), r.shrink * param);
+  return mul_add(-r.step_size, first / mul_add(sqrtf(second), r.unbias_second, r.eps),
+                 r.shrink * param);
 }
 
 CSQN_INLINE float sgd(const Rule& r, float param, float grad, float& first) {

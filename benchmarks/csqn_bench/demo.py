@@ -1,4 +1,4 @@
-"""`csqn-bench demo`: fine-tuning, EWC and CSQN on a few thousand digits that ship with the package."""
+"""`csqn-bench demo`: fine-tuning, EWC and CSQN on the digits that ship with the package."""
 
 from __future__ import annotations
 

@@ -63,5 +63,6 @@ def check_version(path: Path, content: Any, version: int) -> None:
         raise BenchError(f"{path} is not a file of csqn-bench: it has no numeric format_version")
     if content["format_version"] > version:
         raise BenchError(
-            f"{path} has format version {found}, and this csqn-ext reads up to {version}; upgrade it"
+            f"{path} has format version {found}, and this csqn-ext reads up to {version}; "
+            "upgrade it"
         )

@@ -27,7 +27,7 @@ class Diverged(BenchError):
 
 
 class Experiment:
-    """Each task seeds the generators anew, so a run can resume between any two with the same bits."""
+    """Each task seeds the generators anew, so a run resumes between any two bit for bit."""
 
     def __init__(self, config: Config, scenario: Scenario) -> None:
         self.config, self.scenario = config, scenario

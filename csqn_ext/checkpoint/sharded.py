@@ -20,7 +20,7 @@ from .whole import decode_labels
 def encode(
     curvature: Curvature, params: Sequence[Tensor], members: Sequence[Tensor]
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What all processes have in common, and this one's rows for each of the optimizer's parameters.
+    """What all processes have in common, and this one's rows for each optimizer parameter.
 
     Unprotected parameters get no rows, but a key all the same: the checkpoint that is loaded into
     this state dict may protect them.

@@ -84,7 +84,7 @@ class ShardedObjective(Objective):
                 raise
 
     def in_step(self, batches: Iterable[Sized]) -> Iterator[Sized]:
-        """Pairs of a batch and its weight. A process that has run out repeats a sample at weight 0."""
+        """Batches with their weights. A process that has run out repeats a sample at weight 0."""
         spare = None
         for step, (batch, size, sizes) in enumerate(_lockstep(self.team, batches)):
             if size:

@@ -105,8 +105,8 @@ class HessianProducts:
         objective.team.sum_replicas(total).div_(batches.total_samples())
         if not all_finite(total):
             raise ValueError(
-                "a Hessian-vector product is NaN or infinite: a batch holds NaN, or the loss has no "
-                "second derivative here. For the latter, pass strategy='differences'"
+                "a Hessian-vector product is NaN or infinite: a batch holds NaN, or the loss has "
+                "no second derivative here. For the latter, pass strategy='differences'"
             )
         return total
 

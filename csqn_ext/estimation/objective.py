@@ -40,7 +40,8 @@ def default_loss(model: nn.Module, batch: Any) -> Tensor:
         fields = f" of length {len(batch)}" if hasattr(batch, "__len__") else ""
         raise TypeError(
             "the default loss needs batches that are (x, y), or dicts with 'labels'; got a "
-            f"{type(batch).__name__}{fields}. Pass loss_fn(model, batch), which returns its mean loss"
+            f"{type(batch).__name__}{fields}. Pass loss_fn(model, batch), which returns "
+            "its mean loss"
         )
     output = model(batch[0])
     logits = getattr(output, "logits", output)

@@ -31,7 +31,7 @@ def mix(mixings: Sequence[Tensor], stacks: Sequence[Tensor]) -> list[Tensor]:
 
 
 def inverse_roots(matrix: Tensor, tolerance: float, team: Team) -> dict[int, Tensor]:
-    """For each sign of eigenvalue w, the rows |w|^(-1/2) vᵀ; those under `tolerance` are left out."""
+    """For each sign of eigenvalue w, the rows |w|^(-1/2) vᵀ; but none under `tolerance`."""
     values, vectors = team.eigh(matrix)
     rows = (vectors * values.abs().rsqrt()).T
     floor = tolerance * values.abs().max() if len(values) else 0

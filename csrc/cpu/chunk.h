@@ -16,11 +16,11 @@ struct Chunk {
   const Rule* rules;     // per entry
   const float* weights;  // sign * u, per row
   float strength;
-  float* lanes;        // scratch: kMaxLanes floats per row, aligned to a cache line
+  float* lanes;          // scratch: kMaxLanes floats per row, aligned to a cache line
   uintptr_t* addresses;  // scratch: 2 * kMaxAddresses per row
-  double* projection;  // out: this chunk's share of u
-  Checksum checksum;   // out
-  double energy;       // out
+  double* projection;    // out: this chunk's share of u
+  Checksum checksum;     // out
+  double energy;         // out
 };
 
 using ChunkFunction = void (*)(const Problem&, Chunk&);

@@ -66,8 +66,8 @@ int64_t chunk_count(const Problem& p) {
 
 Header& header(const Problem& p) { return *reinterpret_cast<Header*>(p.workspace); }
 
-// The order in which the kernels take the rows. A core reaches its full bandwidth only when it reads
-// from several places at once, so consecutive rows come from different parts of Z.
+// The order in which the kernels take the rows. A core reaches its full bandwidth only when it
+// reads from several places at once, so consecutive rows come from different parts of Z.
 std::vector<int64_t> row_order(const Problem& p) {
   const int64_t stride = (p.rank + kStreams - 1) / kStreams;
   std::vector<int64_t> order;

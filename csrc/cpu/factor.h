@@ -21,7 +21,8 @@ CSQN_INLINE void expand(const Walk<Z, kVisits> walk, const float* weights, float
       prefetch<Walk<Z, kVisits>::kPieceBytes>(pieces[k]);
       const Z* z = reinterpret_cast<const Z*>(values[k]) + strip * kStrip;
       Vec weight = splat(weights[k]);
-      if constexpr (Walk<Z, kVisits>::kScaled) weight *= splat(*reinterpret_cast<const float*>(scales[k]));
+      if constexpr (Walk<Z, kVisits>::kScaled)
+        weight *= splat(*reinterpret_cast<const float*>(scales[k]));
 #pragma GCC unroll 8
       for (int r = 0; r < kRegisters; ++r) sums[r] = fmadd(widen(z + r * kLanes), weight, sums[r]);
     }

@@ -33,7 +33,8 @@ CSQN_INLINE void update(const Problem& p, const Chunk& chunk, const Segment& s, 
   if (is_adam(entry.options.kind)) {
     float* second = open(s, entry.second, buffers.second);
 #pragma omp simd
-    for (int i = 0; i < s.count; ++i) param[i] = adam(rule, param[i], total(i), first[i], second[i]);
+    for (int i = 0; i < s.count; ++i)
+      param[i] = adam(rule, param[i], total(i), first[i], second[i]);
     close(s, entry.second, second);
   } else {
 #pragma omp simd

@@ -17,7 +17,8 @@ struct Segment {
 
 // Calls visit(segment) across some tiles. `cursor` is an entry at or before them, and moves on.
 template <typename Visit>
-CSQN_INLINE void for_segments(const Problem& p, int64_t first_tile, int64_t end_tile, int64_t& cursor, Visit visit) {
+CSQN_INLINE void for_segments(const Problem& p, int64_t first_tile, int64_t end_tile,
+                              int64_t& cursor, Visit visit) {
   const int64_t start = first_tile * kTile;
   const int64_t end = end_tile * kTile < p.size ? end_tile * kTile : p.size;
   for (int64_t flat = start; flat < end;) {

@@ -37,7 +37,8 @@ struct Plan {
     shared.cached_rows = kGroup * std::min(groups, room / kGroup);
 
     const int by_threads = std::min(limits.threads_per_processor, kResidentThreads) / threads;
-    const int by_shared = (limits.shared_per_block + kReservedShared) / (shared.bytes() + kReservedShared);
+    const int by_shared =
+        (limits.shared_per_block + kReservedShared) / (shared.bytes() + kReservedShared);
     const int resident = limits.processors * std::max(1, std::min(by_threads, by_shared));
     const int64_t tiles = tile_count(p.size);
     blocks = std::min<int64_t>(tiles, resident);

@@ -13,7 +13,8 @@ namespace csqn::cuda {
 inline void check(cudaError_t status, const char* what) {
   if (status == cudaSuccess) return;
   cudaGetLastError();
-  throw std::runtime_error(std::string("CUDA error in ") + what + ": " + cudaGetErrorString(status));
+  throw std::runtime_error(std::string("CUDA error in ") + what + ": " +
+                           cudaGetErrorString(status));
 }
 
 // Makes a device current for a scope. Launches go to its primary context, which torch uses too.

@@ -43,7 +43,8 @@ __device__ __forceinline__ typename Packed<Z>::Word load_word(const Problem& p, 
                                                               int64_t tile, int lane) {
   using Word = typename Packed<Z>::Word;
   if (k >= p.rank || tile >= p.rows[k].tiles) return Word{};
-  return __ldg(reinterpret_cast<const Word*>(p.rows[k].values) + tile * p.rows[k].pitch * kWarp + lane);
+  return __ldg(reinterpret_cast<const Word*>(p.rows[k].values) + tile * p.rows[k].pitch * kWarp +
+               lane);
 }
 
 template <typename Z>
@@ -54,8 +55,9 @@ __device__ __forceinline__ float load_scale(const Problem& p, int64_t k, int64_t
 
 // One parameter's part of a pass. Returns its value afterwards.
 template <Pass kPass>
-__device__ __forceinline__ float visit(const Problem& p, const Workspace& w, int which, int64_t index,
-                                       float anchor, float low_rank, float strength) {
+__device__ __forceinline__ float visit(const Problem& p, const Workspace& w, int which,
+                                       int64_t index, float anchor, float low_rank,
+                                       float strength) {
   const Entry& entry = p.entries[which];
   const int64_t i = index - entry.offset;
   const auto read = [&](const Operand& operand, int64_t at) {
@@ -66,8 +68,9 @@ __device__ __forceinline__ float visit(const Problem& p, const Workspace& w, int
   if (kPass == Pass::kProject || entry.options.kind == kFrozen) return param;
 
   const int64_t at_grad = locate(entry, entry.grad, i);
-  const float grad = read(entry.grad, at_grad) +
-                     penalty_gradient(strength, __ldg(p.diagonal + index), param - anchor, low_rank);
+  const float grad =
+      read(entry.grad, at_grad) +
+      penalty_gradient(strength, __ldg(p.diagonal + index), param - anchor, low_rank);
   if (kPass == Pass::kAddGradient) {
     store(entry.grad.data, entry.grad.dtype, at_grad, grad);
     return param;

@@ -45,7 +45,12 @@ def write_idx(root, name="MNIST", compress=False):
 def write_cifar(root, classes):
     arrays = random_arrays((32, 32, 3), classes, classes * 2, classes)
     folder, key, train, test = {
-        10: ("cifar-10-batches-py", "labels", [f"data_batch_{i + 1}" for i in range(5)], "test_batch"),
+        10: (
+            "cifar-10-batches-py",
+            "labels",
+            [f"data_batch_{i + 1}" for i in range(5)],
+            "test_batch",
+        ),
         100: ("cifar-100-python", "fine_labels", ["train"], "test"),
     }[classes]
     parts = zip(train, *(np.array_split(a, len(train)) for a in arrays[:2]), strict=True)

@@ -97,7 +97,9 @@ def test_a_truncated_file_is_named(name, file, share, tmp_path):
     if path.suffix == ".npz":
         np.savez(path, **WRITERS[name](tmp_path / "elsewhere")._asdict())
     else:
-        write_packed(name, tmp_path) if file.endswith((".zip", "tar.gz")) else WRITERS[name](tmp_path)
+        write_packed(name, tmp_path) if file.endswith((".zip", "tar.gz")) else WRITERS[name](
+            tmp_path
+        )
     os.truncate(path, int(share * path.stat().st_size))
     with pytest.raises(BenchError, match=f"{path.name} is truncated.*--download"):
         data.load(name, tmp_path)

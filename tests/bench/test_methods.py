@@ -121,7 +121,10 @@ def test_lwf_distils_the_old_head_on_new_data():
 def test_ogd_steps_orthogonally_to_the_old_logits_gradients():
     (method, earlier, old), new = after_first_task("ogd"), samples()
     logits = earlier(old.x, 0)[range(COUNT), old.y]
-    stored, plain = jacobian(logits, list(earlier.trunk.parameters())), task_gradient(method.model, new)
+    stored, plain = (
+        jacobian(logits, list(earlier.trunk.parameters())),
+        task_gradient(method.model, new),
+    )
     used = used_gradient(method, new)
     assert (stored @ used).norm() < 1e-4 * (stored @ plain).norm()
     assert_near(used, plain - stored.pinverse() @ stored @ plain)

@@ -32,7 +32,9 @@ def test_the_double_backward_loop_is_right():
 
 
 def test_peak_allocated_sees_a_temporary():
-    assert 4e6 <= timing.peak_allocated(lambda: torch.ones(10**6).sum(), torch.device("cpu")) < 4.1e6
+    assert (
+        4e6 <= timing.peak_allocated(lambda: torch.ones(10**6).sum(), torch.device("cpu")) < 4.1e6
+    )
 
 
 def test_kernels_writes_table_json_and_plot(tmp_path, capsys):
@@ -41,6 +43,8 @@ def test_kernels_writes_table_json_and_plot(tmp_path, capsys):
     assert "is left out" in capsys.readouterr().out
     rows = json.loads((tmp_path / "step.json").read_text())["rows"]
     ours = [row for row in rows if row["backend"]]
-    assert [(row["K"], row["backend"][:10]) for row in ours] == [(k, "native cpu") for k in (3, 3, 3, 0)]
+    assert [(row["K"], row["backend"][:10]) for row in ours] == [
+        (k, "native cpu") for k in (3, 3, 3, 0)
+    ]
     assert {path.name for path in tmp_path.iterdir()} == {"step.json", "step.md", "step.png"}
     assert main(["kernels", "--case", "mlp"]) == 1

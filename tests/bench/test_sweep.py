@@ -41,7 +41,9 @@ def test_validation_data_chooses_and_the_seeds_follow(tmp_path):
         return [
             Diverged()
             if job.config.strength == 1e7
-            else made_up(job.config, validation_acc=job.config.strength == 1e4, acc=job.config.strength)
+            else made_up(
+                job.config, validation_acc=job.config.strength == 1e4, acc=job.config.strength
+            )
             for job in jobs
         ]
 
@@ -65,7 +67,9 @@ def test_every_method_gets_the_same_budget_in_a_short_sweep():
 
 def test_a_sweep_over_rank_writes_its_report(root, tmp_path):
     flags = ["--method", "ewc", "csqn-s", "--rank", "1", "2", "--seeds=2", "--no-search"]
-    assert main(["sweep", "rotated-mnist", f"--data={root}", f"--out={tmp_path}", *TINY, *flags]) == 0
+    assert (
+        main(["sweep", "rotated-mnist", f"--data={root}", f"--out={tmp_path}", *TINY, *flags]) == 0
+    )
     found = [(row["method"], row["seeds"], row["data"]) for row in rows(tmp_path)]
     assert found == [(name, "2", "subset") for name in ("EWC", "CSQN-S (1)", "CSQN-S (2)")]
     assert [path.read_bytes()[1:4] for path in tmp_path.glob("*.png")] == [b"PNG"]
@@ -104,7 +108,11 @@ def test_the_papers_figure_stands_only_beside_its_own_protocol_and_data(tmp_path
 def test_the_report_says_where_csqn_loses_and_keeps_text_as_text(tmp_path):
     config = configure("vision", "csqn-s", "short")
     name = "=1+1|<b>$x^$.py"
-    store(tmp_path, made_up(config, acc=1.0), made_up(replace(config, method=name, rank=None), acc=2.0))
+    store(
+        tmp_path,
+        made_up(config, acc=1.0),
+        made_up(replace(config, method=name, rank=None), acc=2.0),
+    )
     assert r"CSQN-S (20) loses to =1+1\|\<b\>\$x^\$.py." in report.write(tmp_path, tmp_path)
     assert rows(tmp_path)[1]["method"] == "'" + name
 

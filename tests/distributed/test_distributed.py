@@ -29,6 +29,7 @@ def torchrun(world, *arguments):
     launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={world}"]
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    environment["KINETO_LOG_LEVEL"] = "6"
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     command = [*launcher, *loopback, *map(str, arguments)]

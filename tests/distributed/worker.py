@@ -249,7 +249,10 @@ def check_checkpoints(kind):
                 optim_state_dict=loaded["optimizer"],
             )
             train(model, optimizer, mine(their_data))
-            tolerance = 0 if saved == folder else 1e-4 if storage == torch.float32 else 2e-2
+            tolerance = 1e-4 if storage == torch.float32 else 2e-2
+            # A new DDP wrapper orders its first bucket differently, and so a sum of three terms.
+            if saved == folder:
+                tolerance = 1e-6 if (kind, WORLD) == ("ddp", 3) else 0
             assert_near(whole(model.parameters()), weights, tolerance)
             assert_near(optimizer.penalty(), penalty, 10 * tolerance)
 

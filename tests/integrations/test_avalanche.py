@@ -62,7 +62,7 @@ def test_a_growing_classifier_keeps_its_curvature(options, eval_every):
     strategy.train(tasks[1])
     head = model[2].classifier
     moved = flat([*model[0].parameters(), head.weight[:2], head.bias[:2]]) - anchor
-    assert strategy.plugins[0].reports[1].penalty == pytest.approx(moved @ before @ moved / 2, 1e-4)
+    assert_near(torch.tensor(strategy.plugins[0].reports[1].penalty), moved @ before @ moved / 2)
     assert strategy.optimizer.curvature.size == len(flat(model.parameters())) == 24 + 4 * 5
 
 

@@ -33,14 +33,18 @@ def _forget_accelerate():
 def language_model(lora=False):
     no_dropout = {"resid_pdrop": 0, "embd_pdrop": 0, "attn_pdrop": 0}
     sizes = {"vocab_size": 11, "n_positions": 6, "n_embd": 4, "n_layer": 1, "n_head": 2}
-    config = GPT2Config(**sizes, **no_dropout, bos_token_id=0, eos_token_id=0, initializer_range=0.3)
+    config = GPT2Config(
+        **sizes, **no_dropout, bos_token_id=0, eos_token_id=0, initializer_range=0.3
+    )
     model = GPT2LMHeadModel(config)
     adapters = LoraConfig(task_type="CAUSAL_LM", r=2, fan_in_fan_out=True)
     return get_peft_model(model, adapters) if lora else model
 
 
 def text():
-    return [{"input_ids": ids, "labels": ids} for ids in torch.randint(11, (8, 6))]
+    """The first label is never predicted, and the Trainer would count it in its mean."""
+    labels = (tokens := torch.randint(11, (8, 6))).index_fill(1, torch.tensor(0), -100)
+    return [{"input_ids": x, "labels": y} for x, y in zip(tokens, labels, strict=True)]
 
 
 def model_loss(model, batch):
@@ -54,7 +58,12 @@ def wrap(model, **options):
 
 def trainer(model, optimizer, data, folder, callback, **options):
     """One batch holds the whole task, so that the Trainer's shuffling does not matter."""
-    options = {"lr_scheduler_type": "constant", "max_grad_norm": 0, "save_strategy": "no", **options}
+    options = {
+        "lr_scheduler_type": "constant",
+        "max_grad_norm": 0,
+        "save_strategy": "no",
+        **options,
+    }
     arguments = TrainingArguments(folder, max_steps=4, use_cpu=True, disable_tqdm=True, **options)
     return Trainer(
         model, arguments, train_dataset=data, optimizers=(optimizer, None), callbacks=[callback]
@@ -92,7 +101,9 @@ def test_trainer_resumes_with_the_curvature_and_restarts_its_schedule(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"bf16": True}, {"gradient_checkpointing": True}, {"gradient_accumulation_steps": 2}], ids=str
+    "options",
+    [{"bf16": True}, {"gradient_checkpointing": True}, {"gradient_accumulation_steps": 2}],
+    ids=str,
 )
 def test_training_options(options, tmp_path):
     model, callback = language_model(), CSQNCallback()

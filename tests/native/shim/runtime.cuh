@@ -1,9 +1,10 @@
 // Stands in for csrc/cuda/runtime.cuh, so that a host compiler can run the CUDA kernels.
 //
-// Each CUDA thread is a fiber. A warp runs until all its lanes wait at a barrier, and only then does
-// the next warp start. That is the most lopsided schedule that CUDA allows, and the order of warps,
-// lanes and blocks can be reversed, so a missing barrier gives wrong numbers every time. Shared
-// memory is a fresh heap block of the exact size, filled with NaN, for AddressSanitizer to watch.
+// Each CUDA thread is a fiber. A warp runs until all its lanes wait at a barrier, and only then
+// does the next warp start. That is the most lopsided schedule that CUDA allows, and the order of
+// warps, lanes and blocks can be reversed, so a missing barrier gives wrong numbers every time.
+// Shared memory is a fresh heap block of the exact size, filled with NaN, for AddressSanitizer to
+// watch.
 //
 // Read from the environment: SHIM_PROCESSORS, SHIM_SHARED_BYTES, SHIM_REVERSE.
 #pragma once
@@ -71,7 +72,8 @@ inline int setting(const char* name, int fallback) {
   return value ? atoi(value) : fallback;
 }
 
-// swapcontext makes a system call per switch, so it only starts a fiber; these builtins do the rest.
+// swapcontext makes a system call per switch, so it only starts a fiber; these builtins do the
+// rest.
 [[gnu::noinline, gnu::no_sanitize_address]] inline void jump(void** target) {
   __builtin_longjmp(target, 1);
 }
@@ -122,7 +124,8 @@ inline State run_warp(int warp, bool reverse) {
   for (;;) {
     for (int i = 0; i < kLanes; ++i) run_thread(warp * kLanes + (reverse ? kLanes - 1 - i : i));
     for (int i = 1; i < kLanes; ++i) {
-      if (lanes[i].state != lanes[0].state) fail("lanes of a warp diverged at a shuffle or barrier");
+      if (lanes[i].state != lanes[0].state)
+        fail("lanes of a warp diverged at a shuffle or barrier");
     }
     if (lanes[0].state != State::kAtShuffle) return lanes[0].state;
     for (int i = 0; i < kLanes; ++i) lanes[i].received = lanes[i ^ lanes[i].mask].offered;
@@ -161,7 +164,8 @@ T __ldg(const T* address) {
 inline uint32_t __byte_perm(uint32_t x, uint32_t y, uint32_t selector) {
   const uint64_t bytes = uint64_t{y} << 32 | x;
   uint32_t result = 0;
-  for (int i = 0; i < 4; ++i) result |= uint32_t(bytes >> 8 * (selector >> 4 * i & 7) & 0xFF) << 8 * i;
+  for (int i = 0; i < 4; ++i)
+    result |= uint32_t(bytes >> 8 * (selector >> 4 * i & 7) & 0xFF) << 8 * i;
   return result;
 }
 
