@@ -47,7 +47,8 @@ class Curvature:
     @property
     def nbytes(self) -> int:
         """The bytes that this process holds."""
-        return sum(part.nbytes for part in (self.anchor, self.diagonal, *self.blocks, *self.layers))
+        parts: tuple[Tensor | Block | Layer, ...] = (self.anchor, self.diagonal, *self.blocks)
+        return sum(part.nbytes for part in parts + self.layers)
 
     @torch.no_grad()
     def matvec(self, v: Tensor) -> Tensor:
@@ -129,7 +130,8 @@ def rearranged(
         old_parts = parameters.split(old, curvature.shapes)
         for part, source in zip(parameters.split(new, shapes), sources, strict=True):
             if source is not None:
-                part[(..., *map(slice, curvature.shapes[source]))] = old_parts[source]
+                corner: tuple[Any, ...] = (..., *map(slice, curvature.shapes[source]))
+                part[corner] = old_parts[source]
         return new
 
     def scatter_block(block: Block) -> Block:

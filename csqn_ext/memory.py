@@ -60,7 +60,8 @@ def check_fits(curvature: Curvature, settings: Settings) -> None:
         cost = lambda rank: bytes_needed(curvature, replace(base, rank=rank))  # noqa: E731
         return bisect.bisect_right(ranks, available, key=cost) - 1
 
-    options, best = [], -1
+    options: list[str] = []
+    best = -1
     for storage in (settings.storage, torch.bfloat16, torch.int8):
         if (rank := largest_rank(replace(settings, storage=storage))) > best:
             best = rank

@@ -154,7 +154,7 @@ class CSQNOptimizer(Optimizer):
         """The code behind the penalty, such as "native cpu avx2" or "torch"."""
         return kernels.describe(self._own.backend, self._follow(), self._own.settings.storage)
 
-    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
         """Steps as the inner optimizer would on loss + penalty. Returns the closure's own loss."""
         own = self._own
         if not self._follow().params or own.strength == 0:

@@ -161,4 +161,5 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
     if (values.get("base") == "kronecker" or method == "csqn-n") and "strength" not in given:
         values["strength"] = EXACT_FISHER_STRENGTH
     label = Config(scenario, method, **values).label.removesuffix(f" {values.get('storage')}")
-    return Config(scenario, method, preset, **values | paper.chosen(scenario, label) | given)
+    values.update(paper.chosen(scenario, label), **given)
+    return Config(scenario, method, preset, **values)

@@ -69,7 +69,7 @@ def main(tune: bool = False) -> list[Result]:
     plots.learning_curves(curves, ([result] for result in results))
     angles = [i * (PROTOCOL.angle or 0) for i in range(PROTOCOL.tasks)]
     for i, result in enumerate(results):
-        final.plot(angles, result.accuracy[-1], **plots.style(i))  # type: ignore[arg-type]
+        final.plot(angles, result.accuracy[-1], **plots.style(i))
     final.set(
         xlabel="task, by rotation (degrees)", ylabel="test accuracy at the end (%)", xticks=angles
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ def figure(panels: int, title: str) -> tuple[Figure, list[Axes]]:
     return canvas, axes
 
 
-def style(index: int) -> dict[str, object]:
+def style(index: int) -> dict[str, Any]:
     colour = matplotlib.colormaps["tab20"]((2 * index + index // 10) % 20)
     return {"color": colour, "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
 
@@ -50,7 +51,7 @@ def learning_curves(panel: Axes, methods: Iterable[Sequence[Result]]) -> None:
     for i, runs in enumerate(methods):
         counts = range(1, runs[0].config.tasks + 1)
         curve = [fmean(fmean(run.accuracy[n - 1][:n]) for run in runs) for n in counts]
-        panel.plot(counts, curve, label=runs[0].config.label, **style(i))  # type: ignore[arg-type]
+        panel.plot(counts, curve, label=runs[0].config.label, **style(i))
     panel.set(xlabel="tasks learned", ylabel="mean test accuracy on those tasks (%)")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -71,9 +72,9 @@ def overview(table: Table, path: Path) -> None:
 
     for i, row in enumerate(table.rows):
         megabytes = row.mean(lambda run: run.memory["method_bytes"]) / 1e6
-        panels[1].errorbar(
-            megabytes, row.mean(acc), row.statistic(acc)[1], **style(i) | {"markersize": 8}
-        )  # type: ignore[arg-type]
+        look = style(i)
+        look["markersize"] = 8
+        panels[1].errorbar(megabytes, row.mean(acc), row.statistic(acc)[1], **look)
     panels[1].set_xscale("symlog", linthresh=1)
     panels[1].set(xlabel="memory kept between tasks (MB)", ylabel="ACC (%)")
     panels[1].set_xlim(-0.2, 2 * max(1, panels[1].get_xlim()[1]))

@@ -39,11 +39,11 @@ def variants(
     else:
         for name in names or methods.built_in():
             takes = methods.find(name).defaults
-            axes = (
-                ranks if "rank" in takes else None,
-                reductions if "reduction" in takes else None,
+            every_rank: Sequence[int | None] = ranks if ranks and "rank" in takes else [None]
+            every_reduction: Sequence[str | None] = (
+                reductions if reductions and "reduction" in takes else [None]
             )
-            wanted += itertools.product([name], axes[0] or [None], axes[1] or [None])
+            wanted += itertools.product([name], every_rank, every_reduction)
     configs = []
     for name, rank, reduction in wanted:
         options = {**given, "rank": rank, "reduction": None if reduction == "none" else reduction}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence, Sized
 from typing import IO, Any
 
 import torch
@@ -34,7 +34,7 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
         return batch._replace(data=function(batch.data))
     if isinstance(batch, (tuple, list)):
         items = [map_tensors(function, item) for item in batch]
-        return type(batch)(*items) if hasattr(batch, "_fields") else type(batch)(items)  # type: ignore[arg-type]
+        return type(batch)(*items) if hasattr(batch, "_fields") else type(batch)(items)
     if hasattr(batch, "__dataclass_fields__"):
         clone = copy.copy(batch)
         for name in batch.__dataclass_fields__:
@@ -148,7 +148,7 @@ class Batches:
         return total
 
     def _expected(self) -> int | None:
-        if isinstance(self._data, DataLoader) and hasattr(self._data.sampler, "__len__"):
+        if isinstance(self._data, DataLoader) and isinstance(self._data.sampler, Sized):
             count = len(self._data.sampler)
             return min(count, self._limit or count)
         return self._limit

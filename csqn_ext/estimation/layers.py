@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
+from torch.nn.grad import conv2d_input, conv2d_weight
 from torch.overrides import TorchFunctionMode
 
 _OUTPUT, _INPUT, _WEIGHT = range(3)
@@ -44,11 +45,11 @@ class _Contraction(Function):
         if wanted == _OUTPUT:
             return F.conv2d(first, second, None, *options)
         if wanted == _INPUT:
-            return torch.nn.grad.conv2d_input(input_shape, second, first, *options)
-        return torch.nn.grad.conv2d_weight(second, weight_shape, first, *options)
+            return conv2d_input(input_shape, second, first, *options)
+        return conv2d_weight(second, weight_shape, first, *options)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         given = [role for role in range(3) if role != ctx.wanted]
         known = {ctx.wanted: grad, **dict(zip(given, ctx.saved_tensors, strict=True))}
         return (

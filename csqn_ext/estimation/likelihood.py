@@ -20,7 +20,7 @@ from .objective import Objective
 
 _CATEGORICAL = (F.cross_entropy, F.nll_loss)
 _LOSSES = {
-    loss: inspect.signature(loss)  # type: ignore[arg-type]
+    loss: inspect.signature(loss)
     for loss in (*_CATEGORICAL, F.mse_loss, F.binary_cross_entropy_with_logits)
 }
 

@@ -35,7 +35,8 @@ class CSQNPlugin(SupervisedPlugin):
         self.reports: list[ConsolidationReport] = []
         self._shuffle = shuffle
         names = inspect.signature(CSQNOptimizer).parameters
-        self._settings = {"strength": strength} | {k: options.pop(k) for k in names if k in options}
+        self._settings = {name: options.pop(name) for name in names if name in options}
+        self._settings["strength"] = strength
         self._options = check_options(options)
 
     def before_training(self, strategy: Any, **kwargs: Any) -> None:

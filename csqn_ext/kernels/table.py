@@ -20,7 +20,8 @@ FROZEN, ADAM, ADAMW, SGD, NESTEROV = range(5)
 DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 STORAGE = {torch.float32: 0, torch.bfloat16: 1, torch.int8: 3}
 
-Options = tuple[int, float, float, float, float, float, float, int]
+Options = tuple[float, ...]
+"""The fields of the struct of that name."""
 NO_UPDATE: Options = (FROZEN, 0, 0, 0, 0, 0, 0, 0)
 ADD_ONLY: Options = (SGD, 0, 0, 0, 0, 0, 0, 0)
 

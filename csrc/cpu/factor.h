@@ -6,8 +6,9 @@
 
 namespace csqn::cpu {
 
-constexpr int kRegisters = 8;                // vectors that a loop over the rows keeps live
-constexpr int kStrip = kRegisters * kLanes;  // the part of a row that fits in them
+constexpr int kPairs = 4;  // pairs of vectors that a loop over the rows keeps in registers
+constexpr int kPair = 2 * kLanes;
+constexpr int kStrip = kPairs * kPair;  // the part of a row that fits in them
 constexpr int kStrips = kTile / kStrip;
 
 // out = Z[tile] * weights. It makes the first kStrips visits of each row.
@@ -16,18 +17,22 @@ CSQN_INLINE void expand(const Walk<Z, kVisits> walk, const float* weights, float
   const uintptr_t *values = walk.values(), *scales = walk.scales();
   for (int strip = 0; strip < kStrips; ++strip) {
     const uintptr_t* pieces = walk.pieces(strip);
-    Vec sums[kRegisters] = {};
+    Pair sums[kPairs] = {};
     for (int64_t k = 0; k < walk.rank; ++k) {
       prefetch<Walk<Z, kVisits>::kPieceBytes>(pieces[k]);
       const Z* z = reinterpret_cast<const Z*>(values[k]) + strip * kStrip;
       Vec weight = splat(weights[k]);
       if constexpr (Walk<Z, kVisits>::kScaled)
         weight *= splat(*reinterpret_cast<const float*>(scales[k]));
-#pragma GCC unroll 8
-      for (int r = 0; r < kRegisters; ++r) sums[r] = fmadd(widen(z + r * kLanes), weight, sums[r]);
+#pragma GCC unroll 4
+      for (int r = 0; r < kPairs; ++r) {
+        const Pair pair = widen_pair(z + r * kPair);
+        sums[r].first = fmadd(pair.first, weight, sums[r].first);
+        sums[r].second = fmadd(pair.second, weight, sums[r].second);
+      }
     }
-#pragma GCC unroll 8
-    for (int r = 0; r < kRegisters; ++r) put(out + strip * kStrip + r * kLanes, sums[r]);
+#pragma GCC unroll 4
+    for (int r = 0; r < kPairs; ++r) put_pair<Z>(out + strip * kStrip + r * kPair, sums[r]);
   }
 }
 
@@ -38,17 +43,19 @@ CSQN_INLINE void project(const Walk<Z, kVisits> walk, const float* delta, float*
   const uintptr_t *values = walk.values(), *scales = walk.scales();
   for (int strip = 0; strip < kStrips; ++strip) {
     const uintptr_t* pieces = walk.pieces(kVisits - kStrips + strip);
-    Vec d[kRegisters];
-#pragma GCC unroll 8
-    for (int r = 0; r < kRegisters; ++r) d[r] = widen(delta + strip * kStrip + r * kLanes);
+    Pair d[kPairs];
+#pragma GCC unroll 4
+    for (int r = 0; r < kPairs; ++r) d[r] = get_pair<Z>(delta + strip * kStrip + r * kPair);
     for (int64_t k = 0; k < walk.rank; ++k) {
       prefetch<Walk<Z, kVisits>::kPieceBytes>(pieces[k]);
       const Z* z = reinterpret_cast<const Z*>(values[k]) + strip * kStrip;
-      Vec even = widen(z) * d[0], odd = widen(z + kLanes) * d[1];
+      Pair pair = widen_pair(z);
+      Vec even = pair.first * d[0].first, odd = pair.second * d[0].second;
 #pragma GCC unroll 4
-      for (int r = 2; r < kRegisters; r += 2) {
-        even = fmadd(widen(z + r * kLanes), d[r], even);
-        odd = fmadd(widen(z + (r + 1) * kLanes), d[r + 1], odd);
+      for (int r = 1; r < kPairs; ++r) {
+        pair = widen_pair(z + r * kPair);
+        even = fmadd(pair.first, d[r].first, even);
+        odd = fmadd(pair.second, d[r].second, odd);
       }
       float* sum = lanes + k * kLanes;
       if constexpr (Walk<Z, kVisits>::kScaled) {

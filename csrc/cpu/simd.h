@@ -14,10 +14,6 @@ namespace csqn::cpu {
 using Vec = __m512;
 CSQN_INLINE Vec splat(float x) { return _mm512_set1_ps(x); }
 CSQN_INLINE Vec fmadd(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
-CSQN_INLINE Vec widen(const BFloat16* p) {
-  const __m256i raw = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(p));
-  return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(raw), 16));
-}
 CSQN_INLINE Vec widen(const int8_t* p) {
   const __m128i raw = _mm_loadu_si128(reinterpret_cast<const __m128i*>(p));
   return _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(raw));
@@ -28,10 +24,6 @@ CSQN_INLINE Vec widen(const int8_t* p) {
 using Vec = __m256;
 CSQN_INLINE Vec splat(float x) { return _mm256_set1_ps(x); }
 CSQN_INLINE Vec fmadd(Vec a, Vec b, Vec c) { return _mm256_fmadd_ps(a, b, c); }
-CSQN_INLINE Vec widen(const BFloat16* p) {
-  const __m128i raw = _mm_loadu_si128(reinterpret_cast<const __m128i*>(p));
-  return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(raw), 16));
-}
 CSQN_INLINE Vec widen(const int8_t* p) {
   const __m128i raw = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(p));
   return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(raw));
@@ -42,13 +34,6 @@ CSQN_INLINE Vec widen(const int8_t* p) {
 typedef float Vec __attribute__((vector_size(16)));
 CSQN_INLINE Vec splat(float x) { return Vec{x, x, x, x}; }
 CSQN_INLINE Vec fmadd(Vec a, Vec b, Vec c) { return a * b + c; }
-CSQN_INLINE Vec widen(const BFloat16* p) {
-  typedef uint16_t Narrow __attribute__((vector_size(8)));
-  typedef uint32_t Wide __attribute__((vector_size(16)));
-  Narrow raw;
-  memcpy(&raw, p, sizeof raw);
-  return Vec(__builtin_convertvector(raw, Wide) << 16);
-}
 CSQN_INLINE Vec widen(const int8_t* p) {
   typedef int32_t Wide __attribute__((vector_size(16)));
   return __builtin_convertvector((Wide{p[0], p[1], p[2], p[3]}), Vec);
@@ -65,5 +50,45 @@ CSQN_INLINE Vec widen(const float* p) {
 }
 
 CSQN_INLINE void put(float* p, Vec v) { memcpy(p, &v, sizeof v); }
+
+// 2 * kLanes consecutive values, in the order that is cheapest to widen from their stored type.
+struct Pair {
+  Vec first, second;
+};
+
+template <typename Z>
+CSQN_INLINE Pair widen_pair(const Z* p) {
+  return {widen(p), widen(p + kLanes)};
+}
+
+// The even values, then the odd ones: one instruction per vector, where keeping the order takes
+// two.
+CSQN_INLINE Pair widen_pair(const BFloat16* p) {
+  typedef uint32_t Bits __attribute__((vector_size(sizeof(Vec))));
+  Bits raw;
+  memcpy(&raw, p, sizeof raw);
+  return {Vec(raw << 16), Vec(raw & 0xFFFF0000u)};
+}
+
+// Floats to and from the order of widen_pair(const Z*).
+template <typename Z>
+CSQN_INLINE Pair get_pair(const float* p) {
+  if constexpr (sizeof(Z) != 2) return widen_pair(p);
+  float sorted[2 * kLanes];
+#pragma omp simd
+  for (int i = 0; i < kLanes; ++i) sorted[i] = p[2 * i], sorted[kLanes + i] = p[2 * i + 1];
+  return widen_pair(sorted);
+}
+
+template <typename Z>
+CSQN_INLINE void put_pair(float* p, Pair pair) {
+  float sorted[2 * kLanes];
+  put(sizeof(Z) == 2 ? sorted : p, pair.first);
+  put((sizeof(Z) == 2 ? sorted : p) + kLanes, pair.second);
+  if constexpr (sizeof(Z) == 2) {
+#pragma omp simd
+    for (int i = 0; i < kLanes; ++i) p[2 * i] = sorted[i], p[2 * i + 1] = sorted[kLanes + i];
+  }
+}
 
 }  // namespace csqn::cpu

@@ -26,6 +26,7 @@ struct Plan {
   int64_t workspace_bytes = 0;
 
   explicit Plan(const Problem& p) {
+    if (p.rank > 1 << 30) throw std::length_error("Z has more than 2^30 columns");
     const DeviceLimits limits = device_limits(p.device);
     const int row_bytes = kTile * (p.storage == kFloat32 ? 4 : p.storage == kBFloat16 ? 2 : 1);
 
@@ -42,8 +43,7 @@ struct Plan {
     const int resident = limits.processors * std::max(1, std::min(by_threads, by_shared));
     const int64_t tiles = tile_count(p.size);
     blocks = std::min<int64_t>(tiles, resident);
-    scan_blocks = std::min<int64_t>(divide_up(tiles, 8),
-                                    limits.processors * kResidentThreads / kStageThreads);
+    scan_blocks = std::min<int64_t>(divide_up(tiles, 8), limits.processors * kScanBlocks);
 
     carve(p, workspace.header, 1);
     carve(p, workspace.checksums, std::max(blocks, scan_blocks));

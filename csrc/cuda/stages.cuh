@@ -7,12 +7,13 @@
 namespace csqn::cuda {
 
 constexpr int kStageThreads = 256;
+constexpr int kScanBlocks = 4;  // per processor
 constexpr int kStageShared = kStageThreads / kWarp * 8;
 
 // Each block's checksum of the parameters, or its share of sum(diagonal * d^2). A block takes one
 // contiguous range, so a thread searches for its tensor once and then only moves on.
 template <bool kEnergy>
-__global__ void __launch_bounds__(kStageThreads, 4) scan_kernel(Problem p, Workspace w) {
+__global__ void __launch_bounds__(kStageThreads, kScanBlocks) scan_kernel(Problem p, Workspace w) {
   const int64_t tiles = tile_count(p.size);
   const int64_t start = tiles * blockIdx.x / gridDim.x * kTile;
   const int64_t stop = tiles * (blockIdx.x + 1) / gridDim.x * kTile;

@@ -25,7 +25,8 @@ namespace csqn::cuda {
 enum class Pass { kProject, kAddGradient, kStep };
 
 constexpr int kGroup = 4;  // rows that a warp handles at once
-constexpr int kMinThreads = kTile, kMaxThreads = 512;
+// Two of the largest blocks per processor leave 80 registers a thread. The step spills at 64.
+constexpr int kMinThreads = kTile, kMaxThreads = 384;
 
 // Shared memory: [shares: warps x kTile | delta: kTile | checksums: warps | rows | their sums].
 struct SharedLayout {
@@ -39,16 +40,16 @@ struct SharedLayout {
 
 // A lane's word of a row, and the row's scale. Rows that do not reach this tile read as zeros.
 template <typename Z>
-__device__ __forceinline__ typename Packed<Z>::Word load_word(const Problem& p, int64_t k,
-                                                              int64_t tile, int lane) {
+__device__ __forceinline__ typename Packed<Z>::Word load_word(const Problem& p, int k, int64_t tile,
+                                                              int lane) {
   using Word = typename Packed<Z>::Word;
-  if (k >= p.rank || tile >= p.rows[k].tiles) return Word{};
+  if (k >= int(p.rank) || tile >= p.rows[k].tiles) return Word{};
   return __ldg(reinterpret_cast<const Word*>(p.rows[k].values) + tile * p.rows[k].pitch * kWarp +
                lane);
 }
 
 template <typename Z>
-__device__ __forceinline__ float load_scale(const Problem& p, int64_t k, int64_t tile) {
+__device__ __forceinline__ float load_scale(const Problem& p, int k, int64_t tile) {
   if (sizeof(Z) > 1 || tile >= p.rows[k].tiles) return 1;
   return __ldg(p.rows[k].scales + tile * p.rows[k].pitch);
 }
@@ -101,15 +102,16 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   float* delta = reinterpret_cast<float*>(shared + layout.delta());
   Word* cache = reinterpret_cast<Word*>(shared + layout.rows());
   float* sums = reinterpret_cast<float*>(shared + layout.sums());
-  float* partials = w.partials + blockIdx.x * p.rank;
+  const int rank = p.rank;  // rows count in 32 bits, to save registers; parameters in 64
   const int thread = threadIdx.x, warp = thread / kWarp, lane = thread % kWarp;
   const int first_row = warp * kGroup, row_step = layout.warps * kGroup;
 
   // The row of each group whose sum this lane keeps, if any: see warp_sum_of_four.
   const int owned = lane % 8 == 0 ? lane / 8 : -1;
-  const auto sum_of = [&](int64_t k) { return k < layout.cached_rows ? sums + k : partials + k; };
+  const auto partial = [&](int k) { return w.partials + (int64_t{blockIdx.x} * rank + k); };
+  const auto sum_of = [&](int k) { return k < layout.cached_rows ? sums + k : partial(k); };
   if (kProjects && owned >= 0) {
-    for (int64_t k = first_row + owned; k < p.rank; k += row_step) *sum_of(k) = 0;
+    for (int k = first_row + owned; k < rank; k += row_step) *sum_of(k) = 0;
   }
 
   uint64_t checksum = 0;
@@ -117,14 +119,15 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   for (int64_t tile = blockIdx.x; tile < tile_count(p.size); tile += gridDim.x) {
     if (kExpands) {
       float4 share{};
-      for (int64_t k = first_row; k < p.rank; k += row_step) {
+#pragma unroll 1
+      for (int k = first_row; k < rank; k += row_step) {
         Word words[kGroup];
 #pragma unroll
         for (int j = 0; j < kGroup; ++j) words[j] = load_word<Z>(p, k + j, tile, lane);
 #pragma unroll
         for (int j = 0; j < kGroup; ++j) {
           if (kProjects && k < layout.cached_rows) cache[(k + j) * kWarp + lane] = words[j];
-          if (k + j >= p.rank) continue;
+          if (k + j >= rank) continue;
           const float weight = w.weights[k + j] * load_scale<Z>(p, k + j, tile);
           const float4 z = Packed<Z>::widen(words[j]);
           share = {fmaf(z.x, weight, share.x), fmaf(z.y, weight, share.y),
@@ -140,6 +143,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
       float moved = 0;
       if (index < p.size) {
         float low_rank = 0;
+#pragma unroll 4
         for (int i = 0; kExpands && i < layout.warps; ++i) low_rank += shares[i * kTile + thread];
         if (index >= p.entries[which].offset + p.entries[which].numel) {
           which = find_entry(p.entries, p.entry_count, index);
@@ -155,7 +159,8 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
 
     if (kProjects) {
       const float4 d = reinterpret_cast<const float4*>(delta)[lane];
-      for (int64_t k = first_row; k < p.rank; k += row_step) {
+#pragma unroll 1
+      for (int k = first_row; k < rank; k += row_step) {
         float dots[kGroup];
 #pragma unroll
         for (int j = 0; j < kGroup; ++j) {
@@ -165,7 +170,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
           dots[j] = fmaf(z.x, d.x, fmaf(z.y, d.y, fmaf(z.z, d.z, z.w * d.w)));
         }
         const float dot = warp_sum_of_four(dots, lane);
-        if (const int64_t row = k + owned; owned >= 0 && row < p.rank) {
+        if (const int row = k + owned; owned >= 0 && row < rank) {
           *sum_of(row) = fmaf(dot, load_scale<Z>(p, row, tile), *sum_of(row));
         }
       }
@@ -173,7 +178,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   }
 
   if (kProjects && owned >= 0) {
-    for (int64_t k = first_row + owned; k < p.rank; k += row_step) partials[k] = *sum_of(k);
+    for (int k = first_row + owned; k < rank; k += row_step) *partial(k) = *sum_of(k);
   }
   if (kPass == Pass::kStep) {
     checksum = block_sum(checksum, reinterpret_cast<uint64_t*>(shared + layout.checksums()));

@@ -37,7 +37,7 @@ CASES = [
     ([(3,)] * 90 + [(7, 61)], [7], BF16, F32, "nesterov", 65536),
     ([(9, 71), (385,)], [20, 17], I8, F32, "adamw", 65536),
     ([(2, 3, 7, 11)], [33], F32, F32, "sgd", 12000),  # most rows do not fit
-    ([(515,)], [131, 70], I8, F32, "adam", 24000),  # 512 threads, and some rows do not fit
+    ([(515,)], [131, 70], I8, F32, "adam", 24000),  # the largest block, and some rows do not fit
     ([(300,)], [400], F32, F32, "nesterov", 232448),
     ([(6, 2, 5, 5), (77,)], [5], BF16, BF16, "adamw", 65536),
     ([(403,)], [5], I8, F16, "nesterov", 65536),
@@ -46,8 +46,11 @@ CASES = [
 
 
 def load(path):
-    spec = importlib.util.spec_from_file_location(Path(path).name.partition(".")[0], path)
-    return importlib.util.module_from_spec(spec)
+    """Under a name of its own, because pybind11 caches modules by name."""
+    name = f"{Path(path).parent.name}.{Path(path).name.partition('.')[0]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def problem(shapes, ranks, storage, dtype):

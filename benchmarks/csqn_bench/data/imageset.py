@@ -54,7 +54,7 @@ class ImageSet:
         test = _split(arrays.x_test, arrays.y_test, shape, classes)
         digest = hashlib.sha256()
         for tensor in (train.images, train.labels, test.images, test.labels):
-            digest.update(tensor.numpy())
+            digest.update(tensor.numpy().data)
         complete = (len(train), len(test)) == whole
         return cls(name, train, test, complete, arrays.skipped, digest.hexdigest()[:12])
 

@@ -87,7 +87,10 @@ def measure(
 
     # The limit is the quicker of two ways to read Z; a vector stands in when there is no Z.
     streamed = factor if rank else diagonal[None]
-    readers = {"sum": streamed.sum, "gemv": lambda: streamed @ plain.anchor}
+    readers: dict[str, Callable[[], object]] = {
+        "sum": streamed.sum,
+        "gemv": lambda: streamed @ plain.anchor,
+    }
     times = timing.interleaved(contenders | readers, device, rounds)
     times[READ], traffic[READ] = min(times.pop(reader) for reader in readers), streamed.nbytes
     limit = traffic[READ] / times[READ]

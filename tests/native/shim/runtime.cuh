@@ -180,7 +180,7 @@ struct DeviceLimits {
 };
 
 inline DeviceLimits device_limits(int) {
-  return {shim::setting("SHIM_PROCESSORS", 1), 512, shim::setting("SHIM_SHARED_BYTES", 65536)};
+  return {shim::setting("SHIM_PROCESSORS", 1), 768, shim::setting("SHIM_SHARED_BYTES", 65536)};
 }
 
 inline char* dynamic_shared() { return shim::shared; }
