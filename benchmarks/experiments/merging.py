@@ -53,7 +53,8 @@ def main(data: Path, out: Path) -> None:
     scenario = scenarios.build(config, data)
     upright, *tasks = scenario.tasks
     train, validation, test = (
-        [getattr(task, name).load(CPU) for task in tasks] for name in ("train", "validation", "test")
+        [getattr(task, name).load(CPU) for task in tasks]
+        for name in ("train", "validation", "test")
     )
     scores: dict[str, list[float]] = {name: [] for name in ("plain averaging", *CURVATURES)}
     chosen: dict[str, float] = {}
@@ -77,7 +78,13 @@ def main(data: Path, out: Path) -> None:
             scores[name].append(score(test, chosen[name]))
 
     rows: list[dict[str, Any]] = [
-        {"method": name, "damping": chosen.get(name), "acc": acc, "mean": fmean(acc), "std": stdev(acc)}
+        {
+            "method": name,
+            "damping": chosen.get(name),
+            "acc": acc,
+            "mean": fmean(acc),
+            "std": stdev(acc),
+        }
         for name, acc in scores.items()
     ]
     header = {"versions": environment.versions(), "hardware": environment.hardware(CPU)}
