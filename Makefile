@@ -3,6 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml setup.py $(shell find csrc -type f -not -name '*.pyc')
 
+# Compiling all of torch at install takes minutes, so modules are compiled and cached as they are used.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-gpu lint format
 
 demo: .venv/bench.stamp
