@@ -171,6 +171,7 @@ def test_a_bfloat16_model(backend):
     assert_near(flat_grad(params), penalty_gradient(optimizer, params), 1e-2)
 
 
+@pytest.mark.filterwarnings("error:Dynamo does not know")
 def test_a_compiled_model(backend):
     def run(wrap):
         torch.manual_seed(0)

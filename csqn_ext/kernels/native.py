@@ -23,7 +23,10 @@ _READ_ONLY: _Operands = (None, None, None, table.NO_UPDATE)
 
 
 class NativeKernel(Kernel):
-    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters."""
+    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters.
+
+    Its methods pass raw pointers, which `torch.compile` must not trace.
+    """
 
     def __init__(self, state: Protection, library: Library) -> None:
         super().__init__(state)
@@ -56,6 +59,7 @@ class NativeKernel(Kernel):
         problem.projection = self._u.data_ptr()
         problem.workspace = self._workspace.data_ptr()
 
+    @torch.compiler.disable
     def add_gradient(self, strength: float) -> None:
         written = []
 
@@ -76,6 +80,7 @@ class NativeKernel(Kernel):
         torch.autograd.graph.increment_version(written)
         self._add_layer_gradients(strength)
 
+    @torch.compiler.disable
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         if type(optimizer) not in fusion.FUSED_OPTIMIZERS:
             return False
@@ -107,6 +112,7 @@ class NativeKernel(Kernel):
         torch.autograd.graph.increment_version(written)
         return True
 
+    @torch.compiler.disable
     def _energy_and_projection(self) -> Tensor:
         problem = self._ready(self._table(lambda p: _READ_ONLY))
         energy = self._u.new_empty(1)
