@@ -50,7 +50,8 @@ def read_json(path: Path, version: int) -> dict[str, Any]:
     if path.stat().st_size > MAX_JSON_BYTES:
         raise BenchError(f"{path} is larger than {MAX_JSON_BYTES >> 20} MiB; it is no result file")
     try:
-        content = json.loads(path.read_bytes())  # from bytes, json detects UTF-16 and a BOM
+        # From bytes, json detects UTF-16 and a byte-order mark.
+        content = json.loads(path.read_bytes(), parse_float=_number)
     except (ValueError, RecursionError) as error:
         raise BenchError(f"{path} is not valid JSON in Unicode: {error}") from error
     check_version(path, content, version)
@@ -66,3 +67,9 @@ def check_version(path: Path, content: Any, version: int) -> None:
             f"{path} has format version {found}, and this csqn-ext reads up to {version}; "
             "upgrade it"
         )
+
+
+def _number(text: str) -> float:
+    """JSON has one type of number, and some tools write 20 as 20.0."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value

@@ -125,6 +125,12 @@ def test_a_result_that_an_editor_saved(encoding, tmp_path):
     assert Result.read(tmp_path / "result.json") == Result.read(FIXTURES / "result-v1.json")
 
 
+def test_whole_numbers_that_were_saved_with_a_point(tmp_path):
+    content = json.loads((FIXTURES / "result-v1.json").read_text(), parse_int=float)
+    (tmp_path / "result.json").write_text(json.dumps(content))
+    assert "| CSQN-S (2) " in report.write(tmp_path, tmp_path)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
