@@ -28,7 +28,7 @@ VERSION = 1
 MODEL = "distilbert/distilgpt2"
 BATCH, LENGTH, LR = 4, 64, 2e-4
 STEPS, CURVATURE_BATCHES, HELD_OUT_BATCHES = 24, 6, 6
-METHODS = {"EWC": (0, (1e1, 1e2, 1e3, 1e4)), "CSQN-S (8)": (8, (1e1, 1e2, 1e3, 1e4))}
+METHODS = {"EWC": (0, (1e4, 1e5, 1e6, 1e7, 1e8)), "CSQN-S (8)": (8, (1e1, 1e2, 1e3, 1e4))}
 
 Batches = list[dict[str, Tensor]]
 
