@@ -28,7 +28,13 @@ VERSION = 1
 MODEL = "distilbert/distilgpt2"
 BATCH, LENGTH, LR = 4, 64, 2e-4
 STEPS, CURVATURE_BATCHES, HELD_OUT_BATCHES = 24, 6, 6
-METHODS = {"EWC": (0, (1e4, 1e5, 1e6, 1e7, 1e8)), "CSQN-S (8)": (8, (1e1, 1e2, 1e3, 1e4))}
+
+# Each method's rank and settings of λ. Fine-tuning has neither, and forgets less at a lower rate.
+METHODS: dict[str, tuple[int | None, tuple[float, ...]]] = {
+    "Fine-tuning": (None, (LR, 1e-4, 5e-5, 2e-5, 1e-5)),
+    "EWC": (0, (1e4, 1e5, 1e6, 1e7, 1e8)),
+    "CSQN-S (8)": (8, (1e1, 1e2, 1e3, 1e4)),
+}
 
 Batches = list[dict[str, Tensor]]
 
@@ -81,7 +87,7 @@ def main(paths: list[Path], out: Path) -> None:
         record = files.read_json(file, VERSION)
         if record["texts"] != digests:
             raise BenchError(f"{out} holds a run on other texts; choose another folder")
-    done = {(row["method"], row["strength"]) for row in record["rows"]}
+    done = {(row["method"], row["setting"]) for row in record["rows"]}
 
     model = AutoModelForCausalLM.from_pretrained(MODEL).eval()  # no dropout
     for embedding in (model.transformer.wte, model.transformer.wpe):
@@ -89,17 +95,16 @@ def main(paths: list[Path], out: Path) -> None:
     adam = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], LR, fused=True)
 
     @torch.no_grad()
-    def score(method: str, strength: float | None = None) -> None:
-        if (method, strength) not in done:
-            row = {"method": method, "strength": strength}
+    def score(method: str, setting: float | None = None) -> None:
+        if (method, setting) not in done:
+            row = {"method": method, "setting": setting}
             for name, batches in (("first", first_held), ("second", second_held)):
                 row[name] = round(fmean(model(**batch).loss.item() for batch in batches), 4)
             record["rows"].append(row)
             files.write_json(file, record)
             print(row, flush=True)
 
-    jobs = {"Fine-tuning": (0, (0.0,)), **METHODS}
-    left = [(name, s) for name, (_, grid) in jobs.items() for s in grid if (name, s) not in done]
+    left = [(name, s) for name, (_, grid) in METHODS.items() for s in grid if (name, s) not in done]
     if left:
         score("pretrained")
         train(model, adam, first)
@@ -107,30 +112,32 @@ def main(paths: list[Path], out: Path) -> None:
     start = copy.deepcopy(model.state_dict())
     for name, points in itertools.groupby(left, key=lambda point: point[0]):
         model.load_state_dict(start)
-        optimizer = CSQNOptimizer(adam, 0.0, rank=jobs[name][0])
-        if name in METHODS:
+        rank = METHODS[name][0]
+        optimizer = CSQNOptimizer(adam, 0.0, rank=rank or 0)
+        if rank is not None:
             generator = torch.Generator().manual_seed(0)
             print(optimizer.consolidate(model, first[:CURVATURE_BATCHES], generator=generator))
-        for _, strength in points:
-            optimizer.strength = strength
+        for _, setting in points:
+            lr, optimizer.strength = (setting, 0.0) if rank is None else (LR, setting)
+            optimizer.param_groups[0]["lr"] = lr
             model.load_state_dict(start)
             train(model, optimizer, second)
-            score(name, strength)
+            score(name, setting)
     print(tables.markdown(record["rows"]))
     draw(record["rows"], [path.stem for path in paths], out / "trade-off.png")
 
 
 def draw(rows: list[dict[str, Any]], names: list[str], path: Path) -> None:
-    canvas, (panel,) = plots.figure(1, "distilgpt2: held-out loss (nats per token), by λ")
+    canvas, (panel,) = plots.figure(1, "distilgpt2: held-out loss (nats per token), by λ or learning rate")
     canvas.set_size_inches(8, 4.6)
-    for i, method in enumerate(("Fine-tuning", *METHODS, "after the first text")):
-        own = sorted((r for r in rows if r["method"] == method), key=lambda r: r["strength"])
+    for i, method in enumerate((*METHODS, "after the first text")):
+        own = sorted((r for r in rows if r["method"] == method), key=lambda r: r["setting"])
         x, y = ([row[name] for row in own] for name in ("first", "second"))
         panel.plot(x, y, label=method, **plots.style(i))
         for row in own:
-            if row["strength"]:
+            if row["setting"]:
                 panel.annotate(
-                    f"{row['strength']:g}",
+                    f"{row['setting']:g}",
                     (row["first"], row["second"]),
                     (5, 4) if i == 1 else (-5, -10),
                     textcoords="offset points",
