@@ -128,8 +128,10 @@ def main(paths: list[Path], out: Path) -> None:
 
 
 def draw(rows: list[dict[str, Any]], names: list[str], path: Path) -> None:
-    canvas, (panel,) = plots.figure(1, "distilgpt2: held-out loss (nats per token), by λ or learning rate")
-    canvas.set_size_inches(8, 4.6)
+    canvas, (panel,) = plots.figure(
+        1, "distilgpt2: held-out loss (nats per token), by λ or learning rate"
+    )
+    canvas.set_size_inches(11, 6.5)
     for i, method in enumerate((*METHODS, "after the first text")):
         own = sorted((r for r in rows if r["method"] == method), key=lambda r: r["setting"])
         x, y = ([row[name] for row in own] for name in ("first", "second"))
@@ -137,11 +139,11 @@ def draw(rows: list[dict[str, Any]], names: list[str], path: Path) -> None:
         for row in own:
             if row["setting"]:
                 panel.annotate(
-                    f"{row['setting']:g}",
+                    f"{row['setting']:.0e}".replace("e+0", "e").replace("e-0", "e-"),
                     (row["first"], row["second"]),
-                    (5, 4) if i == 1 else (-5, -10),
+                    ((4, -12), (-5, -10), (5, 4))[i],
                     textcoords="offset points",
-                    ha="left" if i == 1 else "right",
+                    ha="right" if i == 1 else "left",
                     color=plots.style(i)["color"],
                     size=8,
                 )
