@@ -17,7 +17,7 @@ test: .venv/dev.stamp
 test-gpu: .venv/dev.stamp
 	@$(BIN)/python -m csqn_ext | grep 'native cuda *available' || { $(BIN)/python -m csqn_ext; exit 1; }
 	$(BIN)/pytest -k cuda $(PYTEST)
-	$(BIN)/csqn-bench kernels --device cuda --suite step hvp memory storage
+	$(BIN)/csqn-bench kernels --device cuda --suite step hvp memory storage bases
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

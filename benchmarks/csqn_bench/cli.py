@@ -104,7 +104,10 @@ def _parser() -> argparse.ArgumentParser:
     kernels = command(_kernels)
     kernels.add_argument("--device", default="cpu")
     kernels.add_argument(
-        "--suite", nargs="+", choices=("step", "hvp", "memory", "storage"), default=["step"]
+        "--suite",
+        nargs="+",
+        choices=("step", "hvp", "memory", "storage", "bases"),
+        default=["step"],
     )
     kernels.add_argument(
         "--case",

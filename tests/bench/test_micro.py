@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from csqn_bench.cli import main
-from csqn_bench.micro import sampler, timing
+from csqn_bench.micro import bases, sampler, timing
 from csqn_bench.micro.baselines import Baselines
 from support import Reference, assert_near, batches, dense_hessian, flat, mlp, random_task
 
@@ -48,3 +48,9 @@ def test_kernels_writes_table_json_and_plot(tmp_path, capsys):
     ]
     assert {path.name for path in tmp_path.iterdir()} == {"step.json", "step.md", "step.png"}
     assert main(["kernels", "--case", "mlp"]) == 1
+
+
+def test_the_bases_are_timed_with_their_curvature(monkeypatch):
+    monkeypatch.setattr(bases, "TASKS", 1)
+    (rows,) = bases.measure(torch.device("cpu"), rounds=1)
+    assert [(row["K"] > 0, row["ms"] > 0) for row in rows] == [(True, True), *[(False, True)] * 2]

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import environment, files, tables
 from ..errors import BenchError
-from . import plot, sampler, step, storage
+from . import bases, plot, sampler, step, storage
 
 VERSION = 1
 
@@ -36,6 +36,7 @@ def main(
         "hvp": sampler.measure_products(device, rounds),
         "memory": sampler.measure_memory(device),
         "storage": storage.measure(device),
+        "bases": bases.measure(device, rounds),
     }
     for suite in suites:
         rows: list[dict[str, Any]] = []

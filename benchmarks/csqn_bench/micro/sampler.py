@@ -31,7 +31,7 @@ CASES = (
 def measure_products(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]:
     for name, network, shape, size, count in CASES:
         torch.manual_seed(0)
-        model, data = network().to(device).eval(), _batches(shape, size, count, device)
+        model, data = network().to(device).eval(), random_batches(shape, size, count, device)
         vectors = torch.randn(VECTORS, sum(p.numel() for p in model.parameters()), device=device)
         ours = functools.partial(csqn_ext.hvp, model, data, vectors, progress=False)
         contenders: dict[str, Callable[[], Tensor]] = {
@@ -94,7 +94,7 @@ def measure_memory(device: torch.device) -> Iterator[list[dict[str, Any]]]:
         *(("sr1", "ct", 16), ("bfgs", None, 16), ("bfgs", "ct", 16)),
     ):
         torch.manual_seed(0)
-        model, data = models.mlp().to(device), _batches((1, 28, 28), 64, count, device)
+        model, data = models.mlp().to(device), random_batches((1, 28, 28), 64, count, device)
         optimizer = csqn_ext.CSQNOptimizer(
             torch.optim.Adam(model.parameters()),
             1.0,
@@ -120,7 +120,9 @@ def measure_memory(device: torch.device) -> Iterator[list[dict[str, Any]]]:
     yield rows
 
 
-def _batches(shape: tuple[int, ...], size: int, count: int, device: torch.device) -> list[Batch]:
+def random_batches(
+    shape: tuple[int, ...], size: int, count: int, device: torch.device
+) -> list[Batch]:
     """Time and memory do not depend on the values, so they are random."""
     x, y = torch.randn(count, size, *shape), torch.randint(10, (count, size))
     return list(zip(x.to(device), y.to(device), strict=True))

@@ -1,0 +1,50 @@
+"""A whole training step of the MLP after ten tasks, with either base."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from csqn_ext import CSQNOptimizer
+
+from .. import models
+from ..tasks import Batch
+from . import timing
+from .sampler import random_batches
+
+TASKS, BATCH = 10, 64
+REFERENCE = "CSQN-S (20)"
+OPTIONS: dict[str, dict[str, Any]] = {
+    REFERENCE: {},
+    "EWC": {"rank": 0},
+    "Kronecker (0)": {"base": "kronecker", "rank": 0},
+}
+
+
+def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]:
+    torch.manual_seed(0)
+    data = random_batches((1, 28, 28), BATCH, TASKS, device)
+    contenders, columns = {}, {}
+    for label, options in OPTIONS.items():
+        model = models.mlp().to(device).eval()
+        optimizer = CSQNOptimizer(torch.optim.Adam(model.parameters()), 1.0, **options)
+        for batch in data:
+            optimizer.consolidate(model, [batch], progress=False)
+        contenders[label] = functools.partial(_train_step, model, optimizer, data[0])
+        columns[label] = optimizer.curvature.rank
+    times = timing.interleaved(contenders, device, rounds)
+    yield [
+        {"method": label, "K": columns[label], "ms": ms, "time_over_csqn": ms / times[REFERENCE]}
+        for label, ms in times.items()
+    ]
+
+
+def _train_step(model: nn.Module, optimizer: CSQNOptimizer, batch: Batch) -> None:
+    optimizer.zero_grad()
+    F.cross_entropy(model(batch[0]), batch[1]).backward()
+    optimizer.step()
