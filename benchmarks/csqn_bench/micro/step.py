@@ -41,11 +41,11 @@ SWEEP = (
 def measure_all(
     cases: Sequence[str] | None, device: torch.device, rounds: int, with_compile: bool
 ) -> Iterator[list[dict[str, Any]]]:
-    for name, shapes, rank in [_parse(case) for case in cases or SWEEP]:
+    for case, (name, shapes, rank) in [(case, _parse(case)) for case in cases or SWEEP]:
         # A dense Z and ours in three dtypes; four sets of parameters, state and curvature.
         needed = sum(map(math.prod, shapes)) * (11 * rank + 125)
         if needed > 0.85 * _memory(device):
-            print(f"\n{name}:{rank} is left out: with its peers it needs {needed / 1e9:.0f} GB")
+            print(f"\n{case} is left out: with its peers it needs {needed / 1e9:.0f} GB")
         else:
             yield measure(name, shapes, rank, device, rounds, with_compile)
 
