@@ -38,10 +38,11 @@ class Row:
 
     @property
     def at_edge(self) -> bool:
-        """Whether the chosen setting is the smallest or largest of those tried."""
-        values = sorted((c.strength or 0, c.lr) for c in self.tried)
-        chosen = (self.config.strength or 0, self.config.lr)
-        return len(values) > 1 and self.config.beta is None and chosen in (values[0], values[-1])
+        """Whether the chosen setting is the smallest or largest of a grid over one number."""
+        chosen, *values = (
+            (c.margin or 0, c.strength or 0, c.lr) for c in (self.config, *self.tried)
+        )
+        return len(values) > 1 and self.config.beta is None and chosen in (min(values), max(values))
 
     def statistic(
         self, value: Callable[[Result], float | None]

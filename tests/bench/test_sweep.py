@@ -105,6 +105,15 @@ def test_the_papers_figure_stands_only_beside_its_own_protocol_and_data(tmp_path
     }
 
 
+@pytest.mark.parametrize("field", ["strength", "lr", "margin"])
+@pytest.mark.parametrize(("best", "edge"), [(2.0, True), (5.0, False), (10.0, True)])
+def test_a_choice_at_the_end_of_its_grid_is_marked(field, best, edge, tmp_path):
+    config = configure("vision", "csqn-s", "short")
+    grid = [replace(config, **{field: value}) for value in (2.0, 5.0, 10.0)]
+    store(tmp_path, *(made_up(c, validation_acc=float(getattr(c, field) == best)) for c in grid))
+    assert ("(3 tried, edge)" if edge else "(3 tried)") in report.write(tmp_path, tmp_path)
+
+
 def test_the_report_says_where_csqn_loses_and_keeps_text_as_text(tmp_path):
     config = configure("vision", "csqn-s", "short")
     name = "=1+1|<b>$x^$.py"
