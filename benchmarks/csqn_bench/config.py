@@ -124,6 +124,9 @@ def _short(
     return {"tasks": tasks, "epochs": epochs, **caps, **more}
 
 
+# At the paper's rate, a few dozen steps do not recover from the first ones of a fresh Adam.
+_SHORT_RESNET = {"first_epochs": 3, "replay_samples": 100, "lr": 1e-4}
+
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "rotated-mnist": {
         "paper": {"tasks": 20, "epochs": 10, "angle": 5.0},
@@ -131,11 +134,11 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "split-cifar": {
         "paper": {"tasks": 11, "epochs": 10, "first_epochs": 15},
-        "short": _short(11, 1, 896, 200, 128, first_epochs=3, replay_samples=100),
+        "short": _short(11, 1, 896, 200, 128, **_SHORT_RESNET),
     },
     "split-tiny-imagenet": {
         "paper": {"tasks": 10, "epochs": 5},
-        "short": _short(10, 1, 512, 200, 64, first_epochs=3, replay_samples=100),
+        "short": _short(10, 1, 512, 200, 64, batch_size=16, **_SHORT_RESNET),
     },
     "vision": {
         "paper": {"tasks": 5, "epochs": 50, "batch_size": 128, "curvature_samples": 6400},
