@@ -124,7 +124,7 @@ def _short(
     return {"tasks": tasks, "epochs": epochs, **caps, **more}
 
 
-# At the paper's rate, a few dozen steps do not recover from the first ones of a fresh Adam.
+# In runs this short, fine-tuning does better on validation data at 1e-4 than at the paper's 1e-3.
 _SHORT_RESNET = {"first_epochs": 3, "replay_samples": 100, "lr": 1e-4}
 
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
