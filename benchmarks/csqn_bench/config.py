@@ -163,6 +163,7 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
         values.pop("first_epochs", None)
     if (values.get("base") == "kronecker" or method == "csqn-n") and "strength" not in given:
         values["strength"] = EXACT_FISHER_STRENGTH
-    label = Config(scenario, method, **values).label.removesuffix(f" {values.get('storage')}")
-    values.update(paper.chosen(scenario, label), **given)
+    draft = Config(scenario, method, **values)
+    label = draft.label.removesuffix(f" {draft.storage}")
+    values.update(paper.chosen(scenario, label, draft.batch_size), **given)
     return Config(scenario, method, preset, **values)

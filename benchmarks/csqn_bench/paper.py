@@ -63,11 +63,16 @@ def _parse() -> dict[tuple[str, str], Figures]:
 FIGURES = _parse()
 
 
-def chosen(scenario: str, label: str) -> dict[str, float]:
+def strength_unit(label: str, batch_size: int) -> int:
+    """Our λ for the paper's 1. Its MAS sums the squared norm over a batch, and ours averages."""
+    return batch_size if label == "MAS" else 1
+
+
+def chosen(scenario: str, label: str, batch_size: int) -> dict[str, float]:
     """The hyper-parameters that the paper selected, where it ran this method on this scenario."""
     figures = FIGURES.get((scenario, label))
     if figures is None or figures.strength is None:
         return {}
-    return {"strength": figures.strength} | (
+    return {"strength": figures.strength * strength_unit(label, batch_size)} | (
         {"beta": _DER_BETA[scenario]} if label == "DER++" else {}
     )

@@ -77,6 +77,13 @@ def test_mas_pulls_by_the_outputs_sensitivity():
     assert_near(added_gradient(method, samples()), 1e2 * importance * moved(method, earlier))
 
 
+def test_mas_defaults_to_the_papers_strength_on_the_norm_of_a_whole_batch():
+    method, earlier, old = after_first_task("mas")
+    norm = torch.linalg.matrix_norm(earlier(old.x, 0).softmax(1)) ** 2
+    importance = gradient(norm, list(earlier.trunk.parameters())).abs()
+    assert_near(added_gradient(method, samples()), 10 * importance * moved(method, earlier))
+
+
 @pytest.mark.parametrize(("name", "columns"), [("csqn-s", 4), ("csqn-b", 8), ("csqn-n", 4)])
 def test_csqn_pulls_the_trunk_alone_by_its_curvature(name, columns):
     method, earlier, _ = after_first_task(name, strength=10, rank=4)

@@ -60,6 +60,12 @@ def test_the_default_sweep_is_the_papers_table(scenario, tmp_path):
     assert len({sweep.folder(tmp_path, candidate) for candidate in grid}) == len(grid)
 
 
+@pytest.mark.parametrize(("preset", "least"), [("paper", 32), ("short", 1)])
+def test_the_papers_grid_for_mas_grows_with_the_batch(preset, least):
+    grid = sweep.candidates(configure("vision", "mas", preset, batch_size=32))
+    assert [config.strength for config in grid] == [least * 10**power for power in range(5)]
+
+
 def test_every_method_gets_the_same_budget_in_a_short_sweep():
     configs = sweep.variants("vision", "short", None, None, None)
     assert {len(sweep.candidates(config)) for config in configs} == {5}

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import torch
 
+from .. import paper
+from ..config import Config
 from ..tasks import Samples
-from .base import strengths
+from .base import Grid, strengths
 from .csqn import Penalized
 
 
@@ -15,7 +17,11 @@ class MAS(Penalized):
     name = "mas"
     defaults = {"strength": 1.0}
     grid = strengths(1e0, 1e1, 1e2, 1e3, 1e4)
-    short_grid = strengths(1e-1, 1e0, 1e1, 1e2, 1e3)
+
+    @classmethod
+    def settings(cls, config: Config) -> Grid:
+        unit = 1 if config.preset == "short" else paper.strength_unit("MAS", config.batch_size)
+        return strengths(*(unit * setting["strength"] for setting in cls.grid))
 
     def end_task(self, samples: Samples, head: int) -> None:
         batches = self.curvature_batches(samples)
