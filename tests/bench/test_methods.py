@@ -108,7 +108,7 @@ def test_kf_approaches_the_fisher_block_where_that_is_a_kronecker_product():
     pull = added_gradient(method, samples())
     assert_near(pull[-65:], fisher @ moved(method, earlier)[-65:], 0.05)
 
-    inputs, outputs = method.memory["factors"][0][0]
+    inputs, outputs = method.state_dict()["factors"][0][0]
     patches = [old.x[0, :, i : i + 3, j : j + 3].flatten() for i in (0, 3) for j in (0, 3)]
     patches = F.pad(torch.stack(patches), (0, 1), value=1)
     assert_near(inputs, patches.T @ patches)
@@ -116,6 +116,29 @@ def test_kf_approaches_the_fisher_block_where_that_is_a_kronecker_product():
     delta = torch.cat([delta[:54].view(3, 18), delta[54:57, None]], 1)
     expected = (torch.kron(outputs, inputs) @ delta.flatten()).view(3, 19)
     assert_near(pull[:57], torch.cat([expected[:, :18].flatten(), expected[:, 18]]))
+
+
+@pytest.mark.parametrize("blank_channels", [0, 1, 2])
+def test_kf_holds_no_blank_inputs_yet_pulls_and_saves_as_if_it_did(blank_channels):
+    method, _, _ = after_first_task("kf", strength=COUNT**2)
+    task = samples()
+    task.x[:, :blank_channels] = 0
+    method.end_task(task, 1)
+    live = 19 - 9 * blank_channels
+    assert method.memory["factors"][1][0][0].shape == (live, live)
+
+    saved = copy.deepcopy(method.state_dict())
+    patches = F.pad(F.unfold(task.x, 3, stride=3).mT.flatten(0, 1), (0, 1), value=1)
+    assert_near(saved["factors"][1][0][0], patches.T @ patches / COUNT)
+    conv = method.model.trunk[0]
+    conv.weight.data += 0.1 * torch.randn_like(conv.weight)
+    delta = (layers.as_matrix(conv.weight, conv.bias) - saved["anchors"][0]).detach().double()
+    dense = sum(torch.kron(g.double(), a.double()) for (a, g), _ in saved["factors"])
+    expected = (dense @ delta.flatten()).view(3, 19).float()
+    expected = torch.cat([expected[:, :18].flatten(), expected[:, 18]])
+    assert_near(added_gradient(method, task)[:57], expected)
+    method.load_state_dict(saved)
+    assert_near(added_gradient(method, task)[:57], expected)
 
 
 def test_lwf_distils_the_old_head_on_new_data():

@@ -2,13 +2,18 @@
 
 Each task adds G ⊗ A per layer: A is the second moment of the layer's inputs, and G that of the
 gradients at its outputs, with labels drawn from the model. BatchNorm gets a diagonal.
+
+Multiplying by A is most of a run's time. So A is held without the inputs that were zero throughout
+the task, such as the corners of a rotated image. Checkpoints hold it whole.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 
 from ..tasks import Samples
 from . import layers
@@ -38,11 +43,12 @@ class KF(Method):
         strength = self.strength / self.config.batch_size**2
         for i, layer in enumerate(self.affine):
             moved = layers.as_matrix(layer.weight, layer.bias) - self.memory["anchors"][i]
+            moved = moved.T.contiguous()
             pull = torch.zeros_like(moved)
             for task in self.memory["factors"]:
-                inputs, outputs = task[i]
-                pull.addmm_(outputs @ moved, inputs)
-            layers.add_to_gradient(layer, pull, strength)
+                inputs, outputs, live = task[i]
+                pull.index_add_(0, live, inputs @ (moved.index_select(0, live) @ outputs))
+            layers.add_to_gradient(layer, pull.T, strength)
         params = (p for norm in self.norms for p in norm.parameters())
         for p, anchor, fisher in zip(params, *self.memory["norms"], strict=True):
             assert p.grad is not None
@@ -79,6 +85,31 @@ class KF(Method):
 
         self.memory = {
             "anchors": anchors,
-            "factors": [*self.memory.get("factors", ()), factors],
+            "factors": [*self.memory.get("factors", ()), [_trim(*pair) for pair in factors]],
             "norms": [norm_anchors, fishers],
         }
+
+    def state_dict(self) -> dict[str, Any]:
+        if not self.memory:
+            return {}
+        widths = [anchor.shape[1] for anchor in self.memory["anchors"]]
+        factors = [
+            [_whole(width, *trimmed) for width, trimmed in zip(widths, task, strict=True)]
+            for task in self.memory["factors"]
+        ]
+        return {**self.memory, "factors": factors}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        factors = [[_trim(*pair) for pair in task] for task in state.get("factors", ())]
+        self.memory = {**state, "factors": factors} if state else {}
+
+
+def _trim(inputs: Tensor, outputs: Tensor) -> list[Tensor]:
+    live = inputs.any(1).nonzero().squeeze(1)
+    return [inputs[live[:, None], live], outputs, live]
+
+
+def _whole(width: int, inputs: Tensor, outputs: Tensor, live: Tensor) -> list[Tensor]:
+    whole = inputs.new_zeros(width, width)
+    whole[live[:, None], live] = inputs
+    return [whole, outputs]
