@@ -41,12 +41,14 @@ def run(
             _check_same(out, config, description, Config(**saved["config"]), saved["data"])
             experiment.load_state_dict(saved["state"])
         header = {"format_version": CHECKPOINT_VERSION, "config": vars(config), "data": description}
+        before = experiment.time["seconds"]
         for index in experiment:
             if index + 1 < config.tasks:
                 with files.atomic(out / CHECKPOINT) as stream:
                     torch.save({**header, "state": experiment.state_dict()}, stream)
             if not quiet:
-                tqdm.write(_progress_line(experiment, index))
+                tqdm.write(_progress_line(experiment, index, before))
+            before = experiment.time["seconds"]
         result = experiment.result()
         result.write(out / results.FILE)
         for leftover in (out / CHECKPOINT, *out.glob(".*.partial")):
@@ -77,8 +79,17 @@ def _check_same(
         raise BenchError(f"{out} holds another run ({'; '.join(changes)}); choose another --out")
 
 
-def _progress_line(experiment: training.Experiment, index: int) -> str:
+def _progress_line(experiment: training.Experiment, index: int, before: float) -> str:
     done, total = index + 1, experiment.config.tasks
-    left = tqdm.format_interval(experiment.time["seconds"] / done * (total - done))
+    spent = experiment.time["seconds"]
+    left = tqdm.format_interval(_seconds_left(spent, spent - before, done, total - done))
     seen = fmean(experiment.accuracy[-1][:done])
     return f"task {done}/{total}: {seen:.2f}% on the tasks so far; {left} left at this pace"
+
+
+def _seconds_left(spent: float, latest: float, done: int, remaining: int) -> float:
+    """KF, OGD and CSQN slow down with each task that they store, so a rising trend is continued."""
+    growth = 2 * (latest - spent / done) / (done - 1) if done > 1 else 0.0
+    if growth <= 0:
+        return remaining * spent / done
+    return remaining * (latest + growth * (remaining + 1) / 2)

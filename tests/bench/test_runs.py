@@ -156,3 +156,11 @@ def test_run_checkpoint_version_1_resumes(root, tmp_path, monkeypatch):
 
 def narrow_network():
     return Network(nn.Sequential(nn.AvgPool2d(7), nn.Flatten(), nn.Linear(16, 4)), 4, 10, 1)
+
+
+@pytest.mark.parametrize("growth", [0, 40])
+@pytest.mark.parametrize("done", [2, 7, 20])
+def test_the_time_left_allows_for_tasks_that_get_slower(growth, done):
+    times = [25 + growth * task for task in range(20)]
+    left = runner._seconds_left(sum(times[:done]), times[done - 1], done, 20 - done)
+    assert left == pytest.approx(sum(times[done:]))
