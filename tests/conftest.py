@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -13,6 +17,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    """Lets Avalanche write its settings before the workers start.
+
+    Its first import does so, and not atomically: a second worker could read an empty file. An
+    import that fails here is reported by test_avalanche.py.
+    """
+    if not (Path.home() / ".avalanche" / "config.json").exists():
+        subprocess.run([sys.executable, "-c", "import avalanche"], capture_output=True, check=False)
 
 
 @pytest.fixture(autouse=True)
