@@ -1,10 +1,11 @@
 """Continual learning with sampled quasi-Newton curvature, as a PyTorch optimizer."""
 
 from ._version import __version__
-from .consolidation import ConsolidationReport
-from .diagnostics import SlowPathWarning
-from .estimation.hessian import hvp
-from .model_merging import merge
+from .checkpoint import legacy as _legacy
+from .checks import SlowPathWarning
+from .estimation.products.hessian import hvp
+from .estimation.report import ConsolidationReport
+from .merging import merge
 from .optimizer import CSQNOptimizer
 from .tuning import TuningReport, tune_strength
 
@@ -18,3 +19,5 @@ __all__ = [
     "merge",
     "tune_strength",
 ]
+
+_legacy.install(__name__)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from .diagnostics import check_choice, check_count
+from .checks import check_choice, check_count
 
 Reduction = str | Callable[[torch.Tensor], torch.Tensor] | None
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from .diagnostics import check_non_negative
+from .checks import check_non_negative
 from .estimation.randomness import RandomState
-from .optimizer import CSQNOptimizer
+from .optimizer import CSQNOptimizer, engine_of
 
 STRENGTHS = tuple(digit * 10.0**power for power in range(-1, 8) for digit in (1, 3))
 
@@ -76,7 +76,8 @@ def tune_strength(
 
 def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
     """The curvature never changes in place, so it is not copied."""
-    inner, strength, protection = optimizer.optimizer, optimizer.strength, optimizer._follow()
+    engine = engine_of(optimizer)
+    inner, strength, protection = engine.inner, engine.strength, engine.follow()
     weights, state = copy.deepcopy((model.state_dict(), inner.state_dict()))
     params = [
         (p, p.detach().clone())
@@ -91,7 +92,7 @@ def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
         model.load_state_dict(weights)
         inner.load_state_dict(copy.deepcopy(state))
         optimizer.optimizer, optimizer.strength = inner, strength
-        optimizer._commit(protection)
+        engine.commit(protection)
         for p, value in params:
             p.data.copy_(value)
         for p, grad in grads:

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from csqn_ext import optimizer
-from csqn_ext.estimation import hessian
+from csqn_ext.estimation.products import hessian
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import csqn_ext
-from csqn_ext import CSQNOptimizer, memory
+from csqn_ext import CSQNOptimizer
+from csqn_ext.estimation import memory
 from support import (
     IMAGE,
     Backend,
@@ -162,7 +163,7 @@ def test_an_interruption_at_any_call_leaves_the_previous_state(backend, error, s
     def interrupt(frame, event, _):
         code = frame.f_code
         fresh = code.co_filename.startswith(package) and code not in tried
-        if fresh and not optimizer._own.protection.curvature.tasks > 1:
+        if fresh and not optimizer._engine.protection.curvature.tasks > 1:
             tried.add(code)
             raise error
 

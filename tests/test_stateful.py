@@ -18,7 +18,7 @@ from torch import nn
 from torch.optim import SGD, AdamW, RMSprop
 
 from csqn_ext import CSQNOptimizer
-from csqn_ext.estimation.probes import draw_probes
+from csqn_ext.estimation.low_rank.probes import draw_probes
 from support import flat, random_task, seeded
 
 INNER = {

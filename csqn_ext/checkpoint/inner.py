@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import parameters
+from ..tracking import parameters
 
 
 def check(state_dict: Mapping[str, Any], optimizer: torch.optim.Optimizer) -> None:

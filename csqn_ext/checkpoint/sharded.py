@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import parameters
-from ..blocks import Block
-from ..curvature import Curvature
-from ..diagnostics import check_choice, check_count, check_tensor
+from ..checks import check_choice, check_count, check_tensor
+from ..curvature.diagonal import Diagonal
+from ..curvature.low_rank import LowRank
+from ..curvature.term import Layout
+from ..curvature.tiles import TiledRows, decode_labels
+from ..curvature.total import Curvature
 from ..distributed.rows import ShardedRows
 from ..settings import DTYPES
-from .whole import decode_labels
+from ..tracking import parameters
+from .whole import decode_anchor
 
 
 def encode(
@@ -49,7 +52,7 @@ def encode(
 
 
 def decode(
-    body: Mapping[str, Any], shards: Mapping[str, Any], params: Sequence[Tensor]
+    body: Mapping[str, Any], shards: Mapping[str, Any], params: Sequence[Tensor], tasks: int
 ) -> Curvature:
     """Each of `shards` is this process's part, or the whole matrix from a converted checkpoint."""
     ranks = [check_count("rank", block["rank"], 0) for block in body["blocks"]]
@@ -71,11 +74,13 @@ def decode(
     for i, block in enumerate(body["blocks"]):
         check_choice("the dtype of Z", block["dtype"], DTYPES)
         rows = torch.cat([_by_block(part, ranks)[i] for part in parts], 1).to(device)
-        sign, tasks = decode_labels(block)
-        blocks.append(Block.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=tasks))
-    anchor, diagonal = (torch.cat([part[row] for part in parts]).to(device) for row in (0, 1))
-    shapes, mesh = parameters.local_shapes(params), parameters.mesh_of(params)
-    return Curvature(shapes, anchor, diagonal, tuple(blocks), mesh=mesh)
+        sign, count = decode_labels(block)
+        blocks.append(TiledRows.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=count))
+    anchor, diagonal = (torch.cat([part[row] for part in parts]) for row in (0, 1))
+    layout = Layout(parameters.local_shapes(params), parameters.mesh_of(params))
+    anchor = decode_anchor(anchor, layout, device)
+    terms = Diagonal.decode({"diagonal": diagonal}, layout, anchor), LowRank(tuple(blocks))
+    return Curvature.of(layout, anchor, terms, tasks)
 
 
 def _by_block(rows: Tensor, ranks: Sequence[int]) -> Sequence[Tensor]:

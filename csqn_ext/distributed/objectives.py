@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import parameters
-from ..estimation.batches import map_tensors, take
+from ..estimation.data.nests import map_tensors, take
 from ..estimation.objective import Gradients, Objective, Sized
-from .teams import Group
+from ..tracking import parameters
+from .groups import Group
 
 
 def _lockstep(team: Group, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, list[int]]]:

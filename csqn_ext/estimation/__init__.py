@@ -1,1 +1,1 @@
-"""Curvature estimates: a model and data in, tensors out."""
+"""A model and its data in, terms of the curvature out. pipeline.py runs the stages in order."""

@@ -12,9 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from ..diagnostics import SlowPathWarning, check_count
-from ..team import ALONE, Team
-from .batches import map_tensors
+from ..checks import SlowPathWarning, check_count
+from ..distributed.team import ALONE, Team
+from .data.nests import map_tensors
+from .graph import graph_nodes, kind_of
 from .randomness import RandomState
 
 LossFn = Callable[[Any, Any], Tensor]
@@ -141,7 +142,7 @@ class Objective:
     def gradients(self, batch: Any) -> Gradients:
         """The batch's gradient, with None for parameters that the loss does not reach."""
         loss = self.loss(batch)
-        if not any(type(node).__name__ == _REENTRANT for node in graph_nodes(loss)):
+        if not any(kind_of(node) == "CheckpointFunction" for node in graph_nodes([loss])):
             return [_dense(g) for g in torch.autograd.grad(loss, self.params, allow_unused=True)]
         # Reentrant activation checkpointing hides its parameters from autograd.grad.
         leaves = [*self.params, *self.model.parameters()]
@@ -172,20 +173,6 @@ class Objective:
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         self.notes.append(note := f"{old} failed, so {new} is used: {cause}")
         warnings.warn(note, SlowPathWarning, stacklevel=2)
-
-
-_REENTRANT = "CheckpointFunctionBackward"
-
-
-def graph_nodes(*outputs: Tensor) -> Iterator[Any]:
-    """Each node of the autograd graph behind `outputs`, once."""
-    pending = [output.grad_fn for output in outputs]
-    seen = set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            yield node
-            pending += [parent for parent, _ in node.next_functions]
 
 
 class _Bound(nn.Module):

@@ -10,9 +10,9 @@ from avalanche.models.utils import avalanche_forward
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..consolidation import ConsolidationReport
+from ..estimation.report import ConsolidationReport
 from ..optimizer import CSQNOptimizer
-from ._common import check_options
+from .common import check_options
 
 __all__ = ["CSQNPlugin"]
 

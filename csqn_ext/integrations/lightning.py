@@ -10,10 +10,10 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from ..consolidation import ConsolidationReport
 from ..estimation.objective import LossFn
-from ..optimizer import CSQNOptimizer
-from ._common import check_options, find_optimizers, with_all_processes
+from ..estimation.report import ConsolidationReport
+from ..optimizer import CSQNOptimizer, engine_of
+from .common import check_options, find_optimizers, with_all_processes
 
 __all__ = ["CSQNCallback"]
 
@@ -39,7 +39,7 @@ class CSQNCallback(Callback):
             raise ValueError("with manual optimization, training_step also steps; pass loss_fn")
         current = find_optimizers(trainer.optimizers, "return one from configure_optimizers")
         for optimizer, earlier in zip(current, self._optimizers, strict=False):
-            optimizer._inherit(earlier)
+            engine_of(optimizer).inherit(engine_of(earlier))
         self._optimizers = current
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 from transformers import TrainerCallback
 
-from ..consolidation import ConsolidationReport
 from ..estimation.objective import LossFn
-from ._common import check_options, find_optimizers, with_all_processes
+from ..estimation.report import ConsolidationReport
+from .common import check_options, find_optimizers, with_all_processes
 
 __all__ = ["CSQNCallback"]
 

@@ -7,8 +7,8 @@ import warnings
 
 import torch
 
-from ..diagnostics import SlowPathWarning
-from ..protection import Protection
+from ..checks import SlowPathWarning
+from ..tracking.protection import Protection
 from . import loader, selftest, table
 from .fusion import FUSED_OPTIMIZERS
 from .native import NativeKernel

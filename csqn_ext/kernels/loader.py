@@ -11,7 +11,7 @@ from types import ModuleType
 
 import torch
 
-from ..blocks import TILE
+from ..curvature.tiles import TILE
 from . import table
 
 

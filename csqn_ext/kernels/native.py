@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .. import parameters
-from ..diagnostics import SlowPathWarning
-from ..protection import Protection
+from ..checks import SlowPathWarning
+from ..tracking import parameters
+from ..tracking.protection import Protection
 from . import fusion, table
 from .loader import Library
 from .twin import Kernel, writable_gradient
@@ -35,8 +35,7 @@ class NativeKernel(Kernel):
         offsets = itertools.accumulate((shape.numel() for shape in curvature.shapes), initial=0)
         self._slots = list(zip(self.params, offsets, curvature.shapes, strict=False))
         self._fused = set(map(id, self.params))
-        indices = (i for layer in curvature.layers for i in (layer.weight, layer.bias))
-        self._factored = {id(self.params[i]) for i in indices if i is not None}
+        self._factored = {id(self.params[i]) for b in self._layers for i in b.matrix.indices}
         self._disjoint_at: list[int] = []
         self._warned: set[str] = set()
 
@@ -75,7 +74,7 @@ class NativeKernel(Kernel):
             self._warn(f"the native back end does not support {error}, so torch adds the penalty")
             return super().add_gradient(strength)
         problem = self._ready(entries)
-        u = self.curvature._over_shards(self._u)
+        u = self.layout.sum_shards(self._u)
         problem.add_gradient(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
         self._add_layer_gradients(strength)
@@ -107,7 +106,7 @@ class NativeKernel(Kernel):
         problem = self._ready(entries)
         plan.commit(self._fused)
         self._add_layer_gradients(strength)
-        u = self.curvature._over_shards(self._u)
+        u = self.layout.sum_shards(self._u)
         problem.step(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
         return True

@@ -5,10 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .. import parameters
-from ..blocks import Block
-from ..curvature import Curvature
-from ..protection import Protection
+from ..curvature.diagonal import Diagonal
+from ..curvature.low_rank import LowRank
+from ..curvature.term import Layout
+from ..curvature.tiles import TiledRows
+from ..curvature.total import Curvature
+from ..tracking import parameters
+from ..tracking.protection import Protection
 from . import table
 from .loader import Library
 from .native import NativeKernel
@@ -40,9 +43,14 @@ def _trajectory(library: Library | None, device: torch.device, storage: torch.dt
 
     params = tuple(normal(*shape).requires_grad_() for shape in _SHAPES)
     size = sum(p.numel() for p in params)
-    blocks = tuple(Block.of(normal(_RANK, size) / (30 - 10 * s), storage, sign=s) for s in (1, -1))
-    curvature = Curvature(
-        tuple(p.shape for p in params), normal(size), normal(size).abs(), blocks, 1
+    blocks = tuple(
+        TiledRows.of(normal(_RANK, size) / (30 - 10 * s), storage, sign=s) for s in (1, -1)
+    )
+    curvature = Curvature.of(
+        Layout(parameters.local_shapes(params)),
+        normal(size),
+        [Diagonal(normal(size).abs()), LowRank(blocks)],
+        1,
     )
     state = Protection(curvature, params, None, params)
     kernel = Kernel(state) if library is None else NativeKernel(state, library)

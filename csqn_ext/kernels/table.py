@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..blocks import TILE, Block
-from ..curvature import Curvature
-from ..parameters import local
+from ..curvature.tiles import TILE, TiledRows
+from ..curvature.total import Curvature
+from ..tracking.parameters import local
 
 MAX_DIMS = 6
 ENTRY = struct.Struct(f"{3 + MAX_DIMS + 4 * (3 + MAX_DIMS)}q q 6d q")
@@ -71,7 +71,7 @@ def entry(
     )
 
 
-def rows(blocks: Sequence[Block]) -> bytes:
+def rows(blocks: Sequence[TiledRows]) -> bytes:
     records = []
     for block in blocks:
         values, scales = block.values, block.scales

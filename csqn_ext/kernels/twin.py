@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .. import parameters
-from ..kronecker import Layer
-from ..protection import Protection
+from ..curvature.layered import LayerBlock
+from ..curvature.low_rank import LowRank
+from ..tracking import parameters
+from ..tracking.protection import Protection
 
 
 class Kernel:
@@ -19,11 +20,14 @@ class Kernel:
     def __init__(self, state: Protection) -> None:
         self.state = state
         self.curvature = state.curvature
+        self.layout = state.curvature.layout
         self.params = state.params
         self._members = set(map(id, state.members))
         self._kinds = self._parameter_kinds()
-        self._anchors = parameters.split(self.curvature.anchor, self.curvature.shapes)
-        self._signs = self.curvature._signs().to(self.curvature.anchor)
+        self._anchors = self.layout.split(self.curvature.anchor)
+        self._low_rank = self.curvature.term(LowRank)
+        self._signs = self.curvature.anchor.new_tensor(self._low_rank.signs())
+        self._layers = self.curvature.layers
 
     def serves(self, state: Protection) -> bool:
         """False once `.to()` or the user has changed what this kernel was chosen for."""
@@ -38,7 +42,7 @@ class Kernel:
     @torch.no_grad()
     def energy(self) -> Tensor:
         """dᵀBd."""
-        sums = self.curvature._over_shards(self._energy_and_projection())
+        sums = self.layout.sum_shards(self._energy_and_projection())
         energy = sums[0] + (self._signs * sums[1:].square()).sum()
         for layer, moved in self._layer_moves():
             energy += (moved * layer.times(moved)).sum()
@@ -47,9 +51,10 @@ class Kernel:
     @torch.no_grad()
     def add_gradient(self, strength: float) -> None:
         """grad += strength · Bd, on every parameter that is trained."""
-        delta, u = self._project()
+        delta = self._delta()
+        gradient = self.curvature.diagonal * delta
         with torch.autocast(delta.device.type, enabled=False):
-            gradient = self.curvature._expand(delta, self.curvature._over_shards(u))
+            self._low_rank.add_product(self.layout, delta, gradient)
         for index, part in enumerate(parameters.unflatten(gradient, self.params)):
             self._add_to_gradient(index, part, strength)
         self._add_layer_gradients(strength)
@@ -60,32 +65,32 @@ class Kernel:
 
     def _energy_and_projection(self) -> Tensor:
         """dᵀ diag(B0) d followed by u, over this process's coordinates."""
-        delta, u = self._project()
+        delta = self._delta()
+        with torch.autocast(delta.device.type, enabled=False):
+            u = self._low_rank.project(delta)
         return torch.cat([(self.curvature.diagonal * delta.square()).sum()[None], u])
 
-    def _layer_moves(self) -> Iterator[tuple[Layer, Tensor]]:
-        for layer in self.curvature.layers:
-            anchor = layer.pack(self._anchors)
-            yield layer, layer.pack(self.params).to(anchor.device) - anchor
+    def _layer_moves(self) -> Iterator[tuple[LayerBlock, Tensor]]:
+        for layer in self._layers:
+            anchor = layer.matrix.pack(self._anchors)
+            yield layer, layer.matrix.pack(self.params).to(anchor.device) - anchor
 
     @torch.no_grad()
     def _add_layer_gradients(self, strength: float) -> None:
-        """Two matrix products per layer, which torch already does as quickly as can be."""
+        """A few matrix products per layer, which torch already does as quickly as can be."""
         for layer, moved in self._layer_moves():
-            for index, part in layer.unpack(layer.times(moved)):
+            for index, part in layer.matrix.unpack(layer.times(moved), self.layout.shapes):
                 self._add_to_gradient(index, part, strength)
 
     def _add_to_gradient(self, index: int, part: Tensor, strength: float) -> None:
         if self.moves(p := self.params[index]):
             grad = parameters.local(writable_gradient(p))
-            grad.add_(part.reshape(grad.shape).to(grad.device), alpha=strength)
+            grad.add_(part.to(grad.device), alpha=strength)
 
-    def _project(self) -> tuple[Tensor, Tensor]:
+    def _delta(self) -> Tensor:
         anchor = self.curvature.anchor
         dtype = torch.promote_types(parameters.compute_dtype(self.params), anchor.dtype)
-        delta = parameters.flatten(self.params, dtype).sub_(anchor)
-        with torch.autocast(delta.device.type, enabled=False):
-            return delta, self.curvature._project(delta)
+        return parameters.flatten(self.params, dtype).sub_(anchor)
 
     def _parameter_kinds(self) -> list[tuple[torch.dtype, torch.device]]:
         return [(p.dtype, p.device) for p in self.params]

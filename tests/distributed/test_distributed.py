@@ -22,7 +22,11 @@ pytestmark = pytest.mark.slow
 BOTH = ("same_curvature", "same_steps", "failure_on_one_rank", "memory_and_traffic", "checkpoints")
 CHECKS = [f"{kind}:{name}" for name in BOTH for kind in ("ddp", "fsdp")]
 CHECKS += ["fsdp:float32_differences_match_exact_products", "fsdp:refusals"]
-PLAN = {2: CHECKS, 3: CHECKS, 1: ["ddp:checkpoints", "fsdp:checkpoints"]}
+PLAN = {
+    2: [*CHECKS, "fsdp:released_state_dict"],
+    3: CHECKS,
+    1: ["ddp:checkpoints", "fsdp:checkpoints"],
+}
 
 
 def torchrun(world, *arguments):

@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import io
 import json
 import sys
 import warnings
@@ -18,8 +19,19 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from csqn_ext import CSQNOptimizer, SlowPathWarning, parameters
-from support import assert_near, batches, cross_entropy, dense_curvature, flat, seeded, train
+from csqn_ext import CSQNOptimizer, SlowPathWarning
+from csqn_ext.tracking import parameters
+from fixtures import record_optimizers
+from support import (
+    FIXTURES,
+    assert_near,
+    batches,
+    cross_entropy,
+    dense_curvature,
+    flat,
+    seeded,
+    train,
+)
 
 F64 = torch.float64
 FOLDER = Path(sys.argv[1])
@@ -255,6 +267,15 @@ def check_checkpoints(kind):
                 tolerance = 1e-6 if (kind, WORLD) == ("ddp", 3) else 0
             assert_near(whole(model.parameters()), weights, tolerance)
             assert_near(optimizer.penalty(), penalty, 10 * tolerance)
+
+
+def check_released_state_dict(kind):
+    record = torch.load(FIXTURES / "sharded-v1.pt", weights_only=True)
+    saved = torch.load(io.BytesIO(record["ranks"][RANK]), weights_only=True)
+    fully_shard(model := record_optimizers.network(), mesh=MESH)
+    model.load_state_dict(saved["model"])
+    (optimizer := wrap(model)).load_state_dict(saved["optimizer"])
+    assert_near(record_optimizers.train(model, optimizer, record["data"]), record["weights"], 1e-5)
 
 
 if __name__ == "__main__":

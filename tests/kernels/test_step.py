@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
 from csqn_ext import CSQNOptimizer, SlowPathWarning
-from csqn_ext.blocks import Block
+from csqn_ext.curvature.tiles import TiledRows
 from support import Reference, assert_near, flat, flat_grad, random_task, step_with
 
 SHAPES = [(13, 7), (1,), (), (0, 3), (4, 3, 5, 3), (129,), (3, 131)]
@@ -45,7 +45,7 @@ def pair(backend, make, shapes=SHAPES, ranks=(5, 3), protect=None, prepare=None,
         task = random_task(sum(p.numel() for p in chosen), rank, negative=rank // 3)
         optimizer.add_task(*task)
         if "storage" in options:
-            rounded = Block.of(task[1], options["storage"]).dense(len(task[0]), torch.float64)
+            rounded = TiledRows.of(task[1], options["storage"]).dense(len(task[0]), torch.float64)
             task = task[0], rounded, task[2]
         reference.add_task(*task)
     return params, optimizer, reference
@@ -135,7 +135,7 @@ def test_the_saved_projection_is_used_until_one_bit_changes(native):
     params, optimizer, reference = pair(native, OPTIMIZERS["sgd"])
     follow(params, optimizer, reference, 1)
     honest = optimizer.penalty()
-    optimizer._kernel()._u.mul_(100)
+    optimizer._engine.kernel()._u.mul_(100)
     assert optimizer.penalty() > 2 * honest
     params[5].data.view(torch.int32)[77] ^= 1
     assert_near(optimizer.penalty(), honest)

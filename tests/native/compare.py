@@ -12,14 +12,17 @@ from pathlib import Path
 
 import torch
 
-from csqn_ext import parameters
-from csqn_ext.blocks import Block
-from csqn_ext.curvature import Curvature
+from csqn_ext.curvature.diagonal import Diagonal
+from csqn_ext.curvature.low_rank import LowRank
+from csqn_ext.curvature.term import Layout
+from csqn_ext.curvature.tiles import TiledRows
+from csqn_ext.curvature.total import Curvature
 from csqn_ext.kernels import table
 from csqn_ext.kernels.loader import Library
 from csqn_ext.kernels.native import NativeKernel
 from csqn_ext.kernels.twin import Kernel
-from csqn_ext.protection import Protection
+from csqn_ext.tracking import parameters
+from csqn_ext.tracking.protection import Protection
 
 F32, BF16, F16, I8 = torch.float32, torch.bfloat16, torch.float16, torch.int8
 RULES = {
@@ -60,11 +63,14 @@ def problem(shapes, ranks, storage, dtype):
     size = sum(p.numel() for p in params)
     # The second block is from before the last parameters arrived, and has negative sign.
     blocks = tuple(
-        Block.of(torch.randn(rank, -(-size // (i + 1))) / size**0.5, storage, sign=(-1) ** i)
+        TiledRows.of(torch.randn(rank, -(-size // (i + 1))) / size**0.5, storage, sign=(-1) ** i)
         for i, rank in enumerate(ranks)
     )
-    curvature = Curvature(
-        tuple(p.shape for p in params), torch.randn(size), torch.rand(size), blocks, 1
+    curvature = Curvature.of(
+        Layout(parameters.local_shapes(params)),
+        torch.randn(size),
+        [Diagonal(torch.rand(size)), LowRank(blocks)],
+        1,
     )
     params = tuple(p.requires_grad_(i != 1) for i, p in enumerate(params))
     return Protection(curvature, params, None, params)

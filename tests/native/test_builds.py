@@ -55,7 +55,7 @@ def test_auto_distrusts_kernels_that_fail_the_self_test(monkeypatch):
     optimizer.add_task(*random_task(66, 2))
     with pytest.warns(SlowPathWarning, match="failed their self-test"):
         optimizer.step()
-    assert type(optimizer._kernel()) is kernels.Kernel
+    assert type(optimizer._engine.kernel()) is kernels.Kernel
 
 
 @needs_nvcc

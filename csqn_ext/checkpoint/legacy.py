@@ -1,0 +1,73 @@
+"""The private names in files that users have saved. All of them must go on loading.
+
+Before pickles held the versioned format, they named the classes of an optimizer's state, with their
+fields. `install` makes those names resolve to the readers here, which build today's objects.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+from ..curvature.diagonal import Diagonal
+from ..curvature.kronecker import Kronecker, KroneckerFactors
+from ..curvature.low_rank import LowRank
+from ..curvature.matrix import LayerMatrix
+from ..curvature.term import Layout
+from ..curvature.tiles import TiledRows
+from ..curvature.total import Curvature
+from ..engine import Engine
+from ..estimation.report import ConsolidationReport
+from ..tracking.protection import Protection
+
+
+class Record:
+    """Takes the fields of a class that no longer exists."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)
+
+
+class UnversionedCurvature(Curvature):
+    """Turns into a `Curvature` as it is read, since users may have pickled one on its own."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        layers = tuple(
+            KroneckerFactors(LayerMatrix(layer.weight, layer.bias), layer.inputs, layer.outputs)
+            for layer in old["layers"]
+        )
+        terms = Diagonal(old["diagonal"]), LowRank(old["blocks"]), Kronecker(layers)
+        layout = Layout(old["shapes"], old["mesh"])
+        vars(self).update(vars(Curvature.of(layout, old["anchor"], terms, old["tasks"])))
+        object.__setattr__(self, "__class__", Curvature)
+
+
+def engine_from_pickle(state: dict[str, Any]) -> Engine:
+    """From the state of a pickled optimizer that has no version."""
+    own, old = state["_own"], state["_own"].protection
+    protection = Protection(old.curvature, old.params, old.selection, old.members)
+    return Engine(own.inner, own.strength, own.settings, protection, own.backend)
+
+
+# `settings.Settings` and `distributed.rows._rebuild` are named too, and still lie where they did.
+_NAMES: dict[str, type] = {
+    "optimizer._Own": Record,
+    "protection.Protection": Record,
+    "applied.AppliedMark": Record,
+    "kronecker.Layer": Record,
+    "blocks.Block": TiledRows,
+    "curvature.Curvature": UnversionedCurvature,
+    "consolidation.ConsolidationReport": ConsolidationReport,
+}
+
+
+def install(package: str) -> None:
+    for path, reader in _NAMES.items():
+        module, name = f"{package}.{path}".rsplit(".", 1)
+        try:
+            found = importlib.import_module(module)
+        except ModuleNotFoundError:
+            found = sys.modules[module] = ModuleType(module)
+        setattr(found, name, reader)

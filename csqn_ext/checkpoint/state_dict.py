@@ -1,0 +1,160 @@
+"""Our part of an optimizer's state dict.
+
+Loading copies every tensor into memory that is sized here, after checking its shape, so no
+checkpoint can steer the native code out of bounds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import check_count, check_non_negative
+from ..curvature.total import Curvature
+from ..settings import DTYPES, Reduction, Settings
+from ..tracking import parameters
+from ..tracking.protection import Protection
+from . import inner, sharded, whole
+
+VERSION = 1
+KEY = "csqn"
+_FUNCTION = "function"
+
+
+def encode(protection: Protection, settings: Settings, strength: float) -> dict[str, Any]:
+    index = {id(p): i for i, p in reversed([*enumerate(protection.members)])}
+    curvature = protection.curvature
+
+    def reference(p: Tensor) -> int | Tensor:
+        return index[id(p)] if id(p) in index else p.detach()
+
+    options = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    options["reduction"] = _FUNCTION if callable(settings.reduction) else settings.reduction
+    options["storage"] = settings.storage and str(settings.storage)
+    selection = protection.selection
+    body = {
+        "strength": strength,
+        "settings": options,
+        "shapes": [list(p.shape) for p in protection.members],
+        "protect": None if selection is None else [reference(p) for p in selection],
+        "protected": [reference(p) for p in protection.params],
+        "tasks": curvature.tasks,
+        "rank": curvature.rank,
+        "sharded": any(map(parameters.is_sharded, protection.params or protection.members)),
+    }
+    # torch.distributed.checkpoint loads a tuple whole, whatever the receiving optimizer holds.
+    if not body["sharded"]:
+        return {"version": VERSION, "body": (body | whole.encode(curvature),)}
+    common, shards = sharded.encode(curvature, protection.params, protection.members)
+    return {"version": VERSION, "body": (body | common,), "shards": shards}
+
+
+def load(
+    state_dict: Any, optimizer: torch.optim.Optimizer, settings: Settings
+) -> tuple[Protection, Settings, float] | None:
+    """Checks everything, then loads the inner optimizer. Returns our part, if there is one."""
+    if not isinstance(state_dict, Mapping):
+        raise TypeError(f"state_dict must be a dict; got {type(state_dict).__name__}")
+    for key in ("state", "param_groups"):
+        if key not in state_dict:
+            raise ValueError(
+                f"the checkpoint is truncated, or not an optimizer's: it lacks {key!r}"
+            )
+    groups = [dict(group) for group in state_dict["param_groups"]]
+    ours = None
+    if groups and KEY in groups[0]:
+        ours = decode(groups[0].pop(KEY), parameters.of_optimizer(optimizer), settings.reduction)
+    theirs = {**state_dict, "param_groups": groups}
+    inner.check(theirs, optimizer)
+    before = optimizer.state, optimizer.param_groups
+    try:
+        optimizer.load_state_dict(theirs)
+    except BaseException:
+        optimizer.state, optimizer.param_groups = before
+        raise
+    return ours
+
+
+def decode(
+    stored: Any, members: Sequence[Tensor], reduction: Reduction
+) -> tuple[Protection, Settings, float]:
+    """Checks all of a stored state and rebuilds it, for an optimizer with these parameters."""
+    version = stored.get("version") if isinstance(stored, Mapping) else None
+    if type(version) is not int or version < 1:
+        raise ValueError(f"the checkpoint is damaged: its format version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"the checkpoint has format version {version}, and this csqn-ext reads up to "
+            f"version {VERSION}; upgrade csqn-ext"
+        )
+    try:
+        (body,) = stored["body"]
+        _check_shapes(body["shapes"], members)
+        strength = check_non_negative("strength", body["strength"])
+        return _decode_protection(stored, members), _decode_settings(body, reduction), strength
+    except KeyError as error:
+        raise ValueError(f"the checkpoint is truncated or damaged: it lacks {error}") from error
+    except torch.OutOfMemoryError:
+        raise
+    except (ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"the checkpoint cannot be loaded: {error}") from error
+
+
+def _check_shapes(shapes: Sequence[Sequence[int]], members: Sequence[Tensor]) -> None:
+    if len(shapes) != len(members):
+        raise ValueError(f"it has {len(shapes)} parameters, and this optimizer has {len(members)}")
+    for i, (shape, p) in enumerate(zip(shapes, members, strict=True)):
+        if tuple(shape) != tuple(p.shape):
+            raise ValueError(
+                f"it is of another model: parameter {i} has shape {tuple(shape)} there, "
+                f"and {tuple(p.shape)} here"
+            )
+
+
+def _decode_settings(body: Mapping[str, Any], reduction: Reduction) -> Settings:
+    options = {field.name: body["settings"][field.name] for field in fields(Settings)}
+    if options["reduction"] == _FUNCTION:
+        if not callable(reduction):
+            raise ValueError("it was made with a function as reduction=; pass that function again")
+        options["reduction"] = reduction
+    options["storage"] = DTYPES.get(options["storage"], options["storage"])
+    return Settings(**options)
+
+
+def _decode_protection(stored: Mapping[str, Any], members: Sequence[Tensor]) -> Protection:
+    (body,) = stored["body"]
+
+    def resolve(name: str) -> tuple[Tensor, ...]:
+        found = tuple(
+            item.to(members[0].device, copy=True)
+            if isinstance(item, Tensor)
+            else members[check_count(f"an index in {name!r}", item, 0)]
+            for item in body[name]
+        )
+        if len(parameters.unique(found)) != len(found):
+            raise ValueError(f"{name!r} lists a parameter twice")
+        return found
+
+    params = resolve("protected")
+    selection = None if body["protect"] is None else resolve("protect")
+    tasks = check_count("tasks", body["tasks"], 1 if params else 0)
+    if not any(p.numel() for p in params):
+        if tasks or body["blocks"]:
+            raise ValueError("it has tasks, but no protected parameters")
+        return Protection(Curvature.empty(), (), selection, tuple(members))
+    if not body["sharded"]:
+        curvature = whole.decode(body, params, tasks)
+    elif "shards" in stored:
+        curvature = sharded.decode(body, stored["shards"], params, tasks)
+    else:
+        raise ValueError(
+            "its curvature is sharded; load it under fully_shard, at any world size, or convert it "
+            "with torch.distributed.checkpoint.format_utils.dcp_to_torch_save"
+        )
+    if curvature.rank != check_count("rank", body["rank"], 0):
+        raise ValueError(f"it is truncated: Z has {curvature.rank} of {body['rank']} columns")
+    return Protection(curvature, params, selection, tuple(members))

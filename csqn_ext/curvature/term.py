@@ -1,0 +1,131 @@
+"""The protocol of one term of the curvature B, and what its methods are given."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..distributed.team import Team
+from ..settings import Settings
+from ..tracking import parameters
+
+T = TypeVar("T", bound="Term")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a flat vector of N numbers is cut into the protected parameters."""
+
+    shapes: tuple[torch.Size, ...]
+    mesh: Any = None
+    """Under FSDP2, the device mesh. N and the shapes are then those of this process's shard."""
+
+    @property
+    def size(self) -> int:
+        return sum(shape.numel() for shape in self.shapes)
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """Views of (..., N), one per parameter."""
+        return parameters.split(flat, self.shapes)
+
+    def sum_shards(self, partial: Tensor) -> Tensor:
+        """The sum of all processes' partial sums: a step's only communication."""
+        if self.mesh is None or not partial.numel():
+            return partial
+        torch.distributed.all_reduce(total := partial.clone(), group=self.mesh.get_group())
+        return total
+
+
+@dataclass(frozen=True)
+class Rearrangement:
+    """Parameters that were reordered, added or grown.
+
+    New parameter i continues the old one `sources[i]`, which becomes its leading corner.
+    """
+
+    old: Layout
+    new: Layout
+    sources: Sequence[int | None]
+
+    @property
+    def only_appends(self) -> bool:
+        count = len(self.old.shapes)
+        in_place = list(self.sources[:count]) == [*range(count)]
+        return in_place and self.new.shapes[:count] == self.old.shapes
+
+    def scatter(self, old: Tensor, new: Tensor) -> Tensor:
+        """Copies (..., old N) to its places in (..., new N), and returns the latter."""
+        old_parts = self.old.split(old)
+        for part, source in zip(self.new.split(new), self.sources, strict=True):
+            if source is not None:
+                corner: tuple[Any, ...] = (..., *map(slice, self.old.shapes[source]))
+                part[corner] = old_parts[source]
+        return new
+
+
+@dataclass(frozen=True)
+class MergeContext:
+    """What decides how a new task's term joins the old one."""
+
+    layout: Layout
+    dtype: torch.dtype
+    """That of the anchor."""
+    settings: Settings
+    team: Team
+
+
+class Term(ABC):
+    """A symmetric N × N matrix in a compact form. It never changes once it is made."""
+
+    @abstractmethod
+    def add_product(self, layout: Layout, v: Tensor, out: Tensor) -> None:
+        """out += this matrix times v, for v of shape (N,) or (M, N)."""
+
+    @abstractmethod
+    def add_diagonal(self, layout: Layout, out: Tensor) -> None:
+        """out += this matrix's diagonal."""
+
+    def solve(self, layout: Layout, stack: Tensor, damping: float, out: Tensor) -> None:
+        """Writes (this + damping · I)⁻¹ times each row of `stack`, on the parameters that this
+        term covers. Only terms that serve as a base have it."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def merged(self: T, new: T, context: MergeContext) -> Sequence[Term]:
+        """The term that stands for this one and the next task's, and after it any remainder."""
+
+    @abstractmethod
+    def rearranged(self: T, change: Rearrangement) -> T:
+        """The same quadratic over other tensors. What is new has no curvature."""
+
+    @abstractmethod
+    def to(self: T, device: torch.device) -> T:
+        """The same term on another device."""
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The bytes that this process holds."""
+
+    @abstractmethod
+    def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
+        """The most memory that it takes to estimate one more task of this term and merge it in."""
+
+    @abstractmethod
+    def encode(self, layout: Layout) -> dict[str, Any]:
+        """This term's entries of a checkpoint: tensors and plain values."""
+
+    @classmethod
+    @abstractmethod
+    def decode(cls: type[T], stored: Mapping[str, Any], layout: Layout, like: Tensor) -> T:
+        """Checks those entries and copies them, to the device and dtype of `like`."""
+
+    @classmethod
+    @abstractmethod
+    def zero(cls: type[T], like: Tensor) -> T:
+        """The term before the first task. `like` has the curvature's size, dtype and device."""

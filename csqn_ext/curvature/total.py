@@ -1,0 +1,153 @@
+"""Sums of terms: one task's base, and all that is remembered of the old tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..checks import check_tensor
+from .diagonal import Diagonal
+from .kronecker import Kronecker
+from .layered import LayerBlock, LayeredTerm
+from .low_rank import LowRank
+from .term import Layout, MergeContext, Rearrangement, Term
+from .tiles import TiledRows
+
+T = TypeVar("T", bound=Term)
+
+KINDS: tuple[type[Term], ...] = (Diagonal, LowRank, Kronecker)
+"""A curvature has one term of each of these kinds, in this order."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TermSum:
+    """A sum of terms over one layout. The first is a `Diagonal`."""
+
+    layout: Layout
+    terms: tuple[Term, ...]
+
+    def term(self, kind: type[T]) -> T:
+        return next(term for term in self.terms if isinstance(term, kind))
+
+    @property
+    def diagonal(self) -> Tensor:
+        """The values of the diagonal term, (N,)."""
+        return self.term(Diagonal).values
+
+    @property
+    def layers(self) -> list[LayerBlock]:
+        """The blocks of all the terms that have one per layer."""
+        return [block for t in self.terms if isinstance(t, LayeredTerm) for block in t.layers]
+
+    def times(self, v: Tensor) -> Tensor:
+        """The product with (N,) or (M, N), which has the terms' device and at least their dtype."""
+        product = torch.zeros_like(v)
+        with torch.autocast(v.device.type, enabled=False):
+            for term in self.terms:
+                term.add_product(self.layout, v, product)
+        return product
+
+    def whole_diagonal(self) -> Tensor:
+        """The diagonal of the sum."""
+        if len(self.terms) == 1:
+            return self.diagonal
+        total = torch.zeros_like(self.diagonal)
+        for term in self.terms:
+            term.add_diagonal(self.layout, total)
+        return total
+
+    def solve(self, stack: Tensor, damping: float) -> Tensor:
+        """Each row times (sum + damping · I)⁻¹, for terms that cover different parameters."""
+        solved = torch.empty_like(stack)
+        for term in self.terms:
+            term.solve(self.layout, stack, damping, solved)
+        return solved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curvature(TermSum):
+    """The matrix B of the old tasks, around the anchor θ*, over N protected parameters.
+
+    It never changes: a consolidation makes a new one, which shares the old blocks of Z.
+    """
+
+    anchor: Tensor
+    """θ*, (N,)."""
+    tasks: int = 0
+
+    @classmethod
+    def of(cls, layout: Layout, anchor: Tensor, terms: Iterable[Term], tasks: int) -> Curvature:
+        """The kinds of term that are not given are zero."""
+        given = {type(term): term for term in terms}
+        return cls(layout, tuple(given.get(k) or k.zero(anchor) for k in KINDS), anchor, tasks)
+
+    @classmethod
+    def empty(cls) -> Curvature:
+        return cls.of(Layout(()), torch.empty(0, dtype=torch.float32), (), 0)
+
+    @property
+    def shapes(self) -> tuple[torch.Size, ...]:
+        return self.layout.shapes
+
+    @property
+    def mesh(self) -> Any:
+        return self.layout.mesh
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return self.anchor.numel()
+
+    @property
+    def blocks(self) -> tuple[TiledRows, ...]:
+        """The blocks of Z."""
+        return self.term(LowRank).blocks
+
+    @property
+    def rank(self) -> int:
+        """K, the number of stored columns of Z."""
+        return self.term(LowRank).rank
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that this process holds."""
+        return self.anchor.nbytes + sum(term.nbytes for term in self.terms)
+
+    @torch.no_grad()
+    def matvec(self, v: Tensor) -> Tensor:
+        """B·v without λ, for one vector (N,) or a stack (M, N), in v's dtype and on its device."""
+        stacked = isinstance(v, Tensor) and v.ndim == 2
+        if self.tasks == 0 and isinstance(v, Tensor):
+            return torch.zeros_like(v)
+        check_tensor("v", v, ("M", self.size) if stacked else (self.size,))
+        work = v.to(self.anchor.device, torch.promote_types(v.dtype, self.anchor.dtype))
+        product = self.times(work.contiguous())
+        return product.to(v.device, v.dtype if v.is_floating_point() else product.dtype)
+
+    @torch.no_grad()
+    def with_task(self, new: Sequence[Term], anchor: Tensor, context: MergeContext) -> Curvature:
+        """Merges in one more task's terms, and moves the anchor."""
+        terms, pending = {type(term): term for term in self.terms}, list(new)
+        while pending:
+            term = pending.pop(0)
+            terms[type(term)], *remainders = terms[type(term)].merged(term, context)
+            pending += remainders
+        return Curvature.of(self.layout, anchor, terms.values(), self.tasks + 1)
+
+    def to(self, device: torch.device) -> Curvature:
+        terms = tuple(term.to(device) for term in self.terms)
+        return replace(self, anchor=self.anchor.to(device), terms=terms)
+
+    def rearranged(self, layout: Layout, sources: Sequence[int | None], fill: Tensor) -> Curvature:
+        """The same quadratic over other tensors; see `Rearrangement`. What is new takes its anchor
+        from `fill`, (N,), which becomes the new anchor."""
+        change = Rearrangement(self.layout, layout, sources)
+        terms = [term.rearranged(change) for term in self.terms] if self.tasks else ()
+        return Curvature.of(layout, change.scatter(self.anchor, fill), terms, self.tasks)
+
+    def __repr__(self) -> str:
+        return f"Curvature(tasks={self.tasks}, size={self.size}, rank={self.rank})"

@@ -1,0 +1,93 @@
+"""Collectives that cannot leave a process waiting for one that has failed.
+
+Each collective follows a roll call: an all-reduce of one number. A process that fails answers one
+roll call from its error handler, whichever the others have reached, and then all of them raise.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..tracking import parameters
+from .team import Team
+
+T = TypeVar("T")
+
+
+class PeerFailed(RuntimeError):
+    """Another process could not consolidate."""
+
+
+class Group(Team):
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self._group, self._device = group, device
+        self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except PeerFailed:
+            raise
+        except BaseException as error:
+            self.roll_call(f"{type(error).__name__}: {error}")
+            raise
+        self.roll_call()
+
+    def roll_call(self, failure: str | None = None) -> None:
+        failures = torch.tensor([float(failure is not None)], device=self._device)
+        dist.all_reduce(failures, group=self._group)
+        if failures.item():
+            causes = self._gather(failure)
+            if failure is None:
+                named = (f"rank {rank} failed with {c}" for rank, c in enumerate(causes) if c)
+                raise PeerFailed("; ".join(named))
+
+    def gather(self, value: T) -> list[T]:
+        self.roll_call()
+        return self._gather(value)
+
+    def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        # An eigenvector's sign is arbitrary, and two machines' LAPACK may disagree on it.
+        return self.gather(super().eigh(matrix) if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """In place."""
+        moved = tensor.to(self._device).contiguous()
+        self.roll_call()
+        dist.all_reduce(moved, group=self._group)
+        return tensor.copy_(moved)
+
+    def _gather(self, value: T) -> list[T]:
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value, group=self._group)
+        return values
+
+
+class Replicas(Group):
+    def sum_replicas(self, tensor: Tensor) -> Tensor:
+        return self.sum(tensor)
+
+
+class Shards(Group):
+    def __init__(self, mesh: Any, params: Sequence[Tensor]) -> None:
+        super().__init__(mesh.get_group(), params[0].device)
+        self.params = params
+        """The protected parameters, which `extents` describes."""
+
+    def sum_shards(self, tensor: Tensor) -> Tensor:
+        return self.sum(tensor)
+
+    def extents(self, size: int) -> tuple[list[tuple[int, int]], int]:
+        *offsets, total = itertools.accumulate((p.numel() for p in self.params), initial=0)
+        pieces = map(parameters.local_extent, self.params)
+        return [
+            (o + start, length) for o, (start, length) in zip(offsets, pieces, strict=True)
+        ], total

@@ -1,0 +1,1 @@
+"""The user's batches: counting, joining and replaying them."""

@@ -1,0 +1,1 @@
+"""The base B0 of a task, from first derivatives alone."""

@@ -1,0 +1,175 @@
+"""Finds the model's predictive distributions inside any loss function.
+
+The exact Fisher is Jᵀ F J, with J the Jacobian of the predictions and F the Fisher matrix of their
+distribution. A loss function returns only a number, so its calls of torch's losses and of
+`log_softmax` are observed. What the loss holds besides those is its *remainder*.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import CheckpointFunction, checkpoint
+
+from ..graph import Edge
+from ..objective import Objective
+from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
+from .recorder import cutting, reached
+
+_Arguments = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """One run of the loss function."""
+
+    loss: Tensor
+    predictions: list[Predictions]
+    known: list[Edge]
+    """The edges through which the loss depends on the predictions."""
+    remainder: float | None
+    """The value of the rest of the loss; None unless it depends on a protected parameter."""
+
+    @property
+    def roots(self) -> list[Tensor]:
+        return [self.loss, *(p.output for p in self.predictions)]
+
+
+def predict(objective: Objective, batch: Any) -> Forward:
+    """Runs the loss function, and describes the terms that its result depends on."""
+    with _Observer() as observer, _visible_checkpoints():
+        loss = objective.loss(batch)
+    results = [result for _, _, result in observer.calls]
+    known = [(result.grad_fn, 0) for result in results]
+    with cutting(known):
+        shares = (
+            torch.autograd.grad(loss, results, retain_graph=True, allow_unused=True)
+            if known
+            else ()
+        )
+    predictions, value = [], loss.detach()
+    for (describe, arguments, result), share in zip(observer.calls, shares, strict=True):
+        if share is not None and result.numel():
+            predictions.append(describe(arguments, share.detach()))
+            value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum()
+    has_remainder = reached([loss], objective.params, known)
+    counted = [p for p in predictions if p.weights.any()]
+    return Forward(loss, counted, known, value.item() if has_remainder else None)
+
+
+def _wide(share: Tensor) -> Tensor:
+    """A term that is subtracted, or weighted by a negative reward, is protected like any other."""
+    return share.abs().to(torch.promote_types(share.dtype, torch.float32))
+
+
+def _cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
+    output, target = arguments["input"], arguments["target"]
+    dim, share = min(1, output.ndim - 1), _wide(share).reshape(-1)
+    classes = arguments["weight"]
+    classes = share.new_ones(output.shape[dim]) if classes is None else classes.detach().to(share)
+    if target.is_floating_point():
+        counted = share.new_ones(())
+        weights = class_rows(target.detach(), dim).to(share) @ classes
+        total = share.new_tensor(len(weights))
+    else:
+        counted = target.reshape(-1) != arguments["ignore_index"]
+        weights = counted * classes[target.reshape(-1).long() * counted]
+        total = weights.sum()
+    smoothing = arguments.get("label_smoothing", 0)
+    weights = (1 - smoothing) * weights + smoothing * classes.mean() * counted
+    if arguments["reduction"] == "mean" and total > 0:
+        weights = weights / total
+    return Categorical(output, (weights.abs() * share).unsqueeze(1), dim=dim)
+
+
+def _log_softmax(arguments: _Arguments, share: Tensor) -> Predictions:
+    """A loss that is linear in log p has the Fisher of p, times the sum of its coefficients. CTC
+    gives those with p added, so that they sum to zero; half their absolute sum then serves."""
+    rows = class_rows(share, arguments["dim"])
+    weights = torch.maximum(_wide(rows.sum(1)), _wide(rows).sum(1) / 2)
+    return Categorical(arguments["input"], weights.unsqueeze(1), dim=arguments["dim"])
+
+
+def _by_element(output: Tensor, weights: Tensor, count: Tensor | int) -> Tensor:
+    return (weights / count).expand(output.shape).reshape(len(output) if output.ndim else 1, -1)
+
+
+def _squared_error(arguments: _Arguments, share: Tensor) -> Predictions:
+    output, target, weight = arguments["input"], arguments["target"], arguments.get("weight")
+    if target.requires_grad or target.shape != output.shape:
+        output = output - target
+    count = output.numel() if weight is None else weight.detach().sum()
+    weights = 2 * _wide(share) * (1 if weight is None else weight.detach())
+    mean = arguments["reduction"] == "mean"
+    return Gaussian(output, _by_element(output, weights, count if mean else 1).contiguous())
+
+
+def _binary_cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
+    output, weights = arguments["input"], _wide(share)
+    if arguments["weight"] is not None:
+        weights = weights * arguments["weight"].detach().abs()
+    if arguments.get("pos_weight") is not None:
+        weights = weights * (1 + (arguments["pos_weight"] - 1) * arguments["target"]).detach()
+    count = output.numel() if arguments["reduction"] == "mean" else 1
+    weights = _by_element(output, weights, count).contiguous()
+    return Bernoulli(output, weights, from_logits="pos_weight" in arguments)
+
+
+_Describe = Callable[[_Arguments, Tensor], Predictions]
+LOSSES: dict[Any, _Describe] = {
+    F.cross_entropy: _cross_entropy,
+    F.nll_loss: _cross_entropy,
+    F.mse_loss: _squared_error,
+    F.binary_cross_entropy_with_logits: _binary_cross_entropy,
+    F.binary_cross_entropy: _binary_cross_entropy,
+}
+_LOG_SOFTMAX = (F.log_softmax, torch.log_softmax, Tensor.log_softmax, torch.special.log_softmax)
+
+
+class _Observer(TorchFunctionMode):
+    """Notes each call that describes a distribution, with its arguments and its result."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[_Describe, _Arguments, Tensor]] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs := kwargs or {}))
+        if func in LOSSES and result.requires_grad:
+            bound = inspect.signature(func).bind(*args, **kwargs)
+            bound.apply_defaults()
+            if bound.arguments["input"].requires_grad or func is F.mse_loss:
+                # The first copy has a single edge to cut. The caller may overwrite the second.
+                self.calls.append((LOSSES[func], bound.arguments, result := result.clone()))
+                return result.clone()
+        elif func in _LOG_SOFTMAX and result.requires_grad:
+            arguments = dict(zip(("input", "dim"), args, strict=False)) | kwargs
+            if isinstance(arguments.get("dim"), int):
+                self.calls.append((_log_softmax, arguments, result))
+        return result
+
+
+@contextlib.contextmanager
+def _visible_checkpoints() -> Iterator[None]:
+    """Reentrant activation checkpointing hides its layers from the graph and from `autograd.grad`.
+    The other kind computes the same, so it stands in meanwhile."""
+
+    def visible(function: Any, preserve_rng_state: bool, *args: Any) -> Any:
+        return checkpoint(
+            function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state
+        )
+
+    try:
+        CheckpointFunction.apply = visible
+        yield
+    finally:
+        with contextlib.suppress(AttributeError):
+            del CheckpointFunction.apply  # the inherited method is back

@@ -1,0 +1,278 @@
+"""One rule per kind of layer: how a call gives rows of inputs and of output gradients.
+
+The gradient of a weight that acts as a matrix is Σ g aᵀ over rows (a, g), a row per sample, token
+or pixel. Rules read the call's node in the autograd graph. So they see the few operators that every
+layer comes down to, whether the model wrote `F.linear`, `@`, `einsum`, attention or an LSTM.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..graph import Node, kind_of, saved
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A view whose leading dimensions count rows, and whose others hold a row's features."""
+
+    view: Tensor
+    leading: int = 1
+
+    def __len__(self) -> int:
+        return self.view.shape[: self.leading].numel()
+
+    def take(self, chosen: Tensor | None = None) -> Tensor:
+        """(rows, features) of these rows or of all, in float32 at least."""
+        if chosen is None or len(chosen) == len(self):
+            rows = self.view.reshape(len(self), -1)
+        else:
+            where = torch.unravel_index(chosen, self.view.shape[: self.leading])
+            rows = self.view[where].reshape(len(chosen), -1)
+        return rows.to(torch.promote_types(rows.dtype, torch.float32))
+
+    def nonzero(self) -> Tensor:
+        """Per row, whether it holds anything but zeros."""
+        features = tuple(range(self.leading, self.view.ndim))
+        return (self.view.abs().amax(features) != 0).flatten()
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The dimensions of a weight that count its outputs, and those that count its inputs."""
+
+    outputs: tuple[int, ...]
+    inputs: tuple[int, ...]
+    groups_on_inputs: bool = False
+    """Of several groups, one side tells them apart; by default the outputs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(ABC):
+    """One call, with the weight as input `slot` of `node`. Both kinds of row list the features of
+    one group after the other."""
+
+    node: Node
+    slot: int
+
+    lookup: ClassVar[bool] = False
+    """Whether the inputs are one-hot. `inputs` then gives their indices."""
+    elementwise: ClassVar[bool] = False
+    """Whether the weight is a vector that scales each feature, and no matrix."""
+
+    @abstractmethod
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        """The ways to see the weight as a matrix, the preferred one first."""
+
+    @abstractmethod
+    def inputs(self, shape: torch.Size) -> Rows:
+        """`shape` is the weight's, as the call got it."""
+
+    @abstractmethod
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        """From the gradient at the call's output."""
+
+    def groups(self, shape: torch.Size) -> int:
+        return 1
+
+    @property
+    def applies(self) -> bool:
+        """False for a call whose options this rule does not cover."""
+        return True
+
+    @property
+    def bias_slot(self) -> int | None:
+        """The node's input that is added to each row of outputs."""
+        return None
+
+
+class MatrixProduct(Rule):
+    """left @ right, with the weight on either side: of matrices, batches of them, or a vector."""
+
+    _OPERANDS: ClassVar[dict[str, tuple[str | None, ...]]] = {
+        "Mm": ("self", "mat2"),
+        "Addmm": (None, "mat1", "mat2"),
+        "Bmm": ("self", "mat2"),
+        "Baddbmm": (None, "batch1", "batch2"),
+        "Mv": ("self", "vec"),
+        "Addmv": (None, "mat", "vec"),
+    }
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        outputs, inputs = (ndim - 1, ndim - 2) if self._on_right else (ndim - 2, ndim - 1)
+        if ndim == 3:
+            return Axes((0, outputs), (inputs,)), Axes((outputs,), (0, inputs), True)
+        return [Axes((outputs,), (inputs,))] if ndim == 2 else []
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        other = self._OPERANDS[kind_of(self.node)][-2 if self._on_right else -1]
+        return self._rows(saved(self.node, str(other)))
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        scale = saved(self.node, "alpha") if self._adds else 1
+        return self._rows(grad if scale == 1 else scale * grad)
+
+    def groups(self, shape: torch.Size) -> int:
+        return shape[0] if len(shape) == 3 else 1
+
+    @property
+    def bias_slot(self) -> int | None:
+        plain = kind_of(self.node) == "Addmm" and self._on_right
+        return 0 if plain and saved(self.node, "alpha") == saved(self.node, "beta") else None
+
+    @property
+    def _adds(self) -> bool:
+        return len(self._OPERANDS[kind_of(self.node)]) == 3
+
+    @property
+    def _on_right(self) -> bool:
+        return self.slot == 1 + self._adds
+
+    def _rows(self, tensor: Tensor) -> Rows:
+        if tensor.ndim == 1:
+            return Rows(tensor[None])
+        return Rows(tensor.movedim(-2 if self._on_right else -1, 0))
+
+
+class Convolution(Rule):
+    """In any number of dimensions. A transposed one has its patches on the side of the outputs."""
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        patch = tuple(range(1, ndim))
+        return [Axes(patch, (0,), True) if self.transposed else Axes((0,), patch)]
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        x = saved(self.node, "input")
+        return _positions(x) if self.transposed else self._patches(x, shape)
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        return self._patches(grad, shape) if self.transposed else _positions(grad)
+
+    def groups(self, shape: torch.Size) -> int:
+        return saved(self.node, "groups")
+
+    @property
+    def transposed(self) -> bool:
+        return saved(self.node, "transposed")
+
+    @property
+    def bias_slot(self) -> int | None:
+        return None if self.transposed else 2
+
+    def _patches(self, image: Tensor, shape: torch.Size) -> Rows:
+        count = image.ndim - 2
+        stride, padding, dilation, extra = (
+            (tuple(saved(self.node, name)) * count)[:count]
+            for name in ("stride", "padding", "dilation", "output_padding")
+        )
+        if any(padding):
+            image = F.pad(image, [side for amount in reversed(padding) for side in (amount,) * 2])
+        for dim, size in enumerate(shape[2:]):
+            image = image.narrow(2 + dim, 0, image.shape[2 + dim] - extra[dim])
+            image = image.unfold(2 + dim, dilation[dim] * (size - 1) + 1, stride[dim])
+            image = image[..., :: dilation[dim]]
+        return Rows(image.movedim(1, count + 1), count + 1)
+
+
+class Lookup(Rule):
+    """`F.embedding`, `index_select` or indexing: the product of a table with one-hot rows."""
+
+    lookup = True
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        return [Axes(tuple(range(1, ndim)), (0,))] if ndim > 1 else []
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        return Rows(self._indices().flatten() % shape[0])
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        rows = grad.reshape(-1, shape[1:].numel())
+        if kind_of(self.node) == "Embedding" and (padding := saved(self.node, "padding_idx")) >= 0:
+            rows = rows * (self._indices().reshape(-1, 1) != padding)
+        return Rows(rows)
+
+    @property
+    def applies(self) -> bool:
+        if kind_of(self.node) == "Index":
+            first, *others = saved(self.node, "indices")
+            return first is not None and not others and first.dtype in (torch.int32, torch.int64)
+        return kind_of(self.node) == "Embedding" or saved(self.node, "dim") == 0
+
+    def _indices(self) -> Tensor:
+        indices = saved(self.node, "index" if kind_of(self.node) == "IndexSelect" else "indices")
+        return indices if isinstance(indices, Tensor) else indices[0]
+
+
+class BagLookup(Lookup):
+    """`F.embedding_bag` that sums or averages: each index gets its share of its bag's gradient."""
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        indices, offsets = self._indices(), saved(self.node, "offsets")
+        places = torch.arange(len(indices), device=indices.device)
+        bags = (torch.bucketize(places, offsets, right=True) - 1).clamp_(max=len(grad) - 1)
+        shares = (indices != saved(self.node, "padding_idx")).to(grad)
+        if saved(self.node, "mode") == 1:
+            shares /= grad.new_zeros(len(grad)).index_add_(0, bags, shares).clamp_(min=1)[bags]
+        if (weights := saved(self.node, "per_sample_weights")) is not None:
+            shares *= weights
+        return Rows(grad[bags] * shares[:, None])
+
+    @property
+    def applies(self) -> bool:
+        return saved(self.node, "mode") != 2
+
+
+class FrozenBatchNorm(Rule):
+    """The weight scales inputs that the running statistics have normalized."""
+
+    elementwise = True
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        return []
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        x = saved(self.node, "input")
+        x = x.to(torch.promote_types(x.dtype, torch.float32))
+        mean, variance = (saved(self.node, f"running_{name}").to(x) for name in ("mean", "var"))
+        eps = saved(self.node, "eps" if kind_of(self.node) == "NativeBatchNorm" else "epsilon")
+        return _positions(F.batch_norm(x, mean, variance, eps=eps))
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        return _positions(grad)
+
+    @property
+    def applies(self) -> bool:
+        return not saved(self.node, "training")
+
+    @property
+    def bias_slot(self) -> int | None:
+        return 2
+
+
+def _positions(image: Tensor) -> Rows:
+    return Rows(image.movedim(1, -1), image.ndim - 1)
+
+
+RULES: dict[str, tuple[type[Rule], tuple[int, ...]]] = {
+    "Mm": (MatrixProduct, (0, 1)),
+    "Addmm": (MatrixProduct, (1, 2)),
+    "Bmm": (MatrixProduct, (0, 1)),
+    "Baddbmm": (MatrixProduct, (1, 2)),
+    "Mv": (MatrixProduct, (0,)),
+    "Addmv": (MatrixProduct, (1,)),
+    "Convolution": (Convolution, (1,)),
+    "Embedding": (Lookup, (0,)),
+    "Index": (Lookup, (0,)),
+    "IndexSelect": (Lookup, (0,)),
+    "EmbeddingBag": (BagLookup, (0,)),
+    "NativeBatchNorm": (FrozenBatchNorm, (1,)),
+    "CudnnBatchNorm": (FrozenBatchNorm, (1,)),
+}
+"""Per operator: its rule, and the inputs that may be a weight."""

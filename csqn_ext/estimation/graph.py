@@ -1,0 +1,46 @@
+"""Walks over an autograd graph."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from torch import Tensor
+
+Node = Any
+Edge = tuple[Node, int]
+"""A node, and the position of one of its inputs among its `next_functions`."""
+
+
+def graph_nodes(outputs: Iterable[Tensor], cut: Collection[Edge] = ()) -> list[Node]:
+    """Each node behind `outputs` once, after all of its inputs. No edge in `cut` is followed."""
+    order, seen = [], set()
+    pending = [(output.grad_fn, False) for output in outputs]
+    while pending:
+        node, inputs_done = pending.pop()
+        if inputs_done:
+            order.append(node)
+        elif node is not None and node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            edges = enumerate(node.next_functions)
+            pending += [(parent, False) for slot, (parent, _) in edges if (node, slot) not in cut]
+    return order
+
+
+def kind_of(node: Node) -> str:
+    """The operator's name, such as "Addmm" for an `AddmmBackward0`."""
+    return type(node).__name__.partition("Backward")[0]
+
+
+def leaf_of(node: Node) -> Tensor | None:
+    """The parameter whose gradient this node accumulates, if it does."""
+    return getattr(node, "variable", None)
+
+
+def saved(node: Node, name: str) -> Any:
+    """What the operator kept for its backward pass, as torch's notes on autograd describe."""
+    value = getattr(node, f"_saved_{name}")
+    if isinstance(value, int) and value >= 1 << 63:  # negative numbers come back unsigned
+        return value - (1 << 64)
+    return value.detach() if isinstance(value, Tensor) else value

@@ -1,0 +1,1 @@
+"""Products of the Hessian and the Gauss-Newton matrix with a stack of vectors."""

@@ -1,0 +1,1 @@
+"""Which tensors are protected, as the model and the optimizer change."""

@@ -1,0 +1,37 @@
+"""The library's modules keep out of each other's private names, and out of the benchmarks."""
+
+import ast
+
+import pytest
+
+from support import ROOT
+
+LIBRARY = {path: ast.parse(path.read_text()) for path in (ROOT / "csqn_ext").rglob("*.py")}
+
+
+def private_names_defined(tree):
+    functions = (n.name for n in ast.walk(tree) if isinstance(n, (ast.FunctionDef, ast.ClassDef)))
+    stored = (n for n in ast.walk(tree) if isinstance(getattr(n, "ctx", None), ast.Store))
+    names = {*functions, *(getattr(n, "attr", getattr(n, "id", "")) for n in stored)}
+    return {name for name in names if name.startswith("_") and not name.endswith("__")}
+
+
+DEFINED = {path: private_names_defined(tree) for path, tree in LIBRARY.items()}
+
+
+@pytest.mark.parametrize("path", sorted(LIBRARY), ids=lambda path: path.name)
+def test_no_module_uses_the_private_names_of_another(path):
+    foreign = set().union(*DEFINED.values()) - DEFINED[path]
+    for node in ast.walk(LIBRARY[path]):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self":
+            assert node.attr not in foreign
+        elif isinstance(node, ast.ImportFrom):
+            assert not foreign & {alias.name for alias in node.names}
+            assert "csqn_bench" not in (node.module or "")
+
+
+def test_the_benchmarks_import_only_public_names():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "benchmarks").rglob("*.py"))
+    sources = {n.module for t in trees for n in ast.walk(t) if isinstance(n, ast.ImportFrom)}
+    ours = {source for source in sources if source and source.startswith("csqn_ext")}
+    assert {"csqn_ext"} <= ours <= {"csqn_ext", "csqn_ext.integrations.transformers"}

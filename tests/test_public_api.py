@@ -1,0 +1,50 @@
+"""The released names, arguments and defaults. A release may add to them, and change none."""
+
+import dataclasses
+import inspect
+
+import pytest
+
+import csqn_ext
+from csqn_ext import CSQNOptimizer
+
+RELEASED = {
+    CSQNOptimizer: "optimizer, strength, *, rank=20, method='sr1', reduction=None, protect=None, "
+    "fisher='batch', storage=None, backend='auto', base='diagonal', power_iterations=1",
+    CSQNOptimizer.consolidate: "self, model, data, loss_fn=None, *, max_samples=None, "
+    "generator=None, reset_optimizer=False, strategy='auto', memory_budget=268435456, "
+    "progress=None, process_group=None",
+    CSQNOptimizer.add_task: "self, diagonal, factor=None, signs=None",
+    CSQNOptimizer.step: "self, closure=None",
+    CSQNOptimizer.zero_grad: "self, set_to_none=True",
+    CSQNOptimizer.penalty: "self",
+    CSQNOptimizer.apply_penalty: "self",
+    CSQNOptimizer.add_param_group: "self, param_group",
+    CSQNOptimizer.load_state_dict: "self, state_dict",
+    csqn_ext.hvp: "model, data, vectors, loss_fn=None, *, strategy='auto', "
+    "memory_budget=268435456, progress=None",
+    csqn_ext.merge: "optimizers, into, *, damping=0.01, max_iterations=500",
+    csqn_ext.tune_strength: "optimizer, model, trial, *, margin",
+    csqn_ext.ConsolidationReport: "samples, pairs, columns, bytes, seconds, penalty, strategy, "
+    "notes",
+    csqn_ext.TuningReport: "strength, scores",
+}
+
+
+@pytest.mark.parametrize("function", RELEASED, ids=lambda function: function.__name__)
+def test_signatures(function):
+    released = inspect.signature(eval(f"lambda {RELEASED[function]}: None")).parameters
+    today = inspect.signature(function).parameters
+    plain = [p.replace(annotation=p.empty) for p in today.values()]
+    assert plain[: len(released)] == list(released.values())
+    assert all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in plain[len(released) :])
+
+
+def test_exports():
+    assert sorted(csqn_ext.__all__) == [
+        *("CSQNOptimizer", "ConsolidationReport", "SlowPathWarning", "TuningReport"),
+        *("__version__", "hvp", "merge", "tune_strength"),
+    ]
+    assert dataclasses.is_dataclass(csqn_ext.ConsolidationReport)
+    strengths = inspect.signature(csqn_ext.tune_strength).parameters["strengths"].default
+    assert (len(strengths), strengths[0], strengths[-1]) == (18, 0.1, 3e7)
