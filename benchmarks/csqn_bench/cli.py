@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .config import NAMES, PRESETS, configure
+from .config import NAMES, PRESETS
 from .errors import BenchError
 
 _REDUCTIONS = ("none", "ct", "btree", "mrt", "fold")
@@ -101,6 +101,10 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("results", type=Path, nargs="?", default=Path("runs"), help="default: runs")
     report.add_argument("--out", type=Path, help="default: the results folder")
 
+    command(_pack).add_argument(
+        "results", type=Path, nargs="?", default=Path("runs"), help="default: runs"
+    )
+
     kernels = command(_kernels)
     kernels.add_argument("--device", default="cpu")
     kernels.add_argument(
@@ -140,6 +144,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     """Train one method on one scenario, and write result.json."""
     from . import results, runner, sweep
+    from .configure import configure
 
     given = _given(arguments, "strength", "beta", "rank")
     given["reduction"] = None if arguments.reduction == "none" else arguments.reduction
@@ -151,7 +156,8 @@ def _run(arguments: argparse.Namespace) -> None:
             extent = "whole" if source["whole"] else "a subset, not comparable with the paper"
             print(f"{source['name']}: {extent}; {source['skipped']} empty or stray files skipped")
     print(f"{config.label}: ACC {result.acc:.2f}, BWT {result.bwt:+.2f} ({result.backend})")
-    print(f"Result: {out / results.FILE}")
+    where = out / results.FILE
+    print(f"Result: {where}" if where.exists() else f"Result: packed above {out}")
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
@@ -184,6 +190,15 @@ def _report(arguments: argparse.Namespace) -> None:
     from . import report
 
     print(report.write(arguments.results, arguments.out or arguments.results))
+
+
+def _pack(arguments: argparse.Namespace) -> None:
+    """Gather finished runs into one file per scenario and protocol."""
+    from . import packs
+
+    if not arguments.results.is_dir():
+        raise BenchError(f"there is no folder {arguments.results}")
+    print(f"Packed {packs.pack(arguments.results)} runs under {arguments.results}")
 
 
 def _kernels(arguments: argparse.Namespace) -> None:

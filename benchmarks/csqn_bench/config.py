@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from . import paper
 from .errors import BenchError
 
 
@@ -108,9 +107,6 @@ NAMES = {
     "csqn-n": "CSQN-N",
 }
 
-# Not tuned for any scenario: the middle of the grid for the exact Fisher's scale.
-EXACT_FISHER_STRENGTH = 30.0
-
 _PROTOCOL_FIELDS = (
     *("tasks", "epochs", "first_epochs", "batch_size", "angle"),
     *("train_samples", "eval_samples", "curvature_samples", "replay_samples"),
@@ -145,25 +141,3 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "short": _short(5, 2, 4096, 1000, 512, batch_size=128, replay_samples=200),
     },
 }
-
-
-def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -> Config:
-    """The preset, with the paper's hyper-parameters for the method, under what was `given`."""
-    from . import methods
-
-    given = {name: value for name, value in given.items() if value is not None}
-    defaults = methods.find(method).defaults
-    for name in ("strength", "beta", "rank", "reduction", "storage", "base", "margin"):
-        if name in given and name not in defaults:
-            raise BenchError(f"--{name} does not apply to the method {method}")
-    if "angle" in given and scenario != "rotated-mnist":
-        raise BenchError(f"--angle does not apply to {scenario}")
-    values = {**PRESETS[scenario][preset], **defaults, **given}
-    if "epochs" in given and "first_epochs" not in given:
-        values.pop("first_epochs", None)
-    if (values.get("base") == "kronecker" or method == "csqn-n") and "strength" not in given:
-        values["strength"] = EXACT_FISHER_STRENGTH
-    draft = Config(scenario, method, **values)
-    label = draft.label.removesuffix(f" {draft.storage}")
-    values.update(paper.chosen(scenario, label, draft.batch_size), **given)
-    return Config(scenario, method, preset, **values)

@@ -42,7 +42,10 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         return json.dumps(value, allow_nan=False)
 
     lines = (f"  {json.dumps(key)}: {dump(value)}" for key, value in content.items())
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > MAX_JSON_BYTES:
+        raise BenchError(f"{path} would be larger than {MAX_JSON_BYTES >> 20} MiB")
+    write_text(path, text)
 
 
 def read_json(path: Path, version: int) -> dict[str, Any]:

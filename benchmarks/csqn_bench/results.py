@@ -52,13 +52,19 @@ class Result:
         return all(source["whole"] for source in self.data["sources"])
 
     def write(self, path: Path) -> None:
-        files.write_json(
-            path, {"format_version": VERSION, **vars(self), "config": vars(self.config)}
-        )
+        files.write_json(path, self.encode())
+
+    def encode(self) -> dict[str, Any]:
+        return {"format_version": VERSION, **vars(self), "config": vars(self.config)}
 
     @classmethod
     def read(cls, path: Path) -> Result:
-        content = files.read_json(path, VERSION)
+        return cls.decode(files.read_json(path, VERSION), path)
+
+    @classmethod
+    def decode(cls, content: Any, path: Path) -> Result:
+        """`path` names the file in errors."""
+        files.check_version(path, content, VERSION)
         try:
             values = {field.name: content[field.name] for field in fields(cls)}
             result = cls(**{**values, "config": Config(**values["config"])})

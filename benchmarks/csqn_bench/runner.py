@@ -11,7 +11,7 @@ import filelock
 import torch
 from tqdm.auto import tqdm
 
-from . import files, results, scenarios, training
+from . import files, packs, results, scenarios, training
 from .config import Config
 from .errors import BenchError
 from .results import Result
@@ -25,15 +25,21 @@ def run(
 ) -> Result:
     scenario = scenarios.build(config, data, download)
     description = training.describe(scenario)
+
+    def finished() -> Result | None:
+        if (found := packs.find(out)) is not None:
+            _check_same(out, config, description, found.config, found.data)
+        return found
+
+    if result := finished():
+        return result
     out.mkdir(parents=True, exist_ok=True)
     try:
         lock = filelock.FileLock(out / ".lock").acquire(timeout=0)
     except filelock.Timeout as error:
         raise BenchError(f"another process is running in {out}") from error
     with lock:
-        if (out / results.FILE).exists():
-            result = Result.read(out / results.FILE)
-            _check_same(out, config, description, result.config, result.data)
+        if result := finished():  # by the process that held the lock
             return result
         experiment = training.Experiment(config, scenario)
         if (out / CHECKPOINT).exists():

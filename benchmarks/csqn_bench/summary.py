@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from . import paper, results
+from . import packs, paper, results
 from .config import NAMES, Config
 from .errors import BenchError
 from .results import Result
@@ -93,7 +93,7 @@ class Table:
 
 
 def collect(folder: Path) -> list[Table]:
-    found = [Result.read(path) for path in sorted(folder.rglob(results.FILE))]
+    found = packs.everything(folder)
     if not found:
         raise BenchError(f"there is no {results.FILE} under {folder}; `run` and `sweep` write them")
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from . import methods, paper
-from .config import NAMES, Config, configure
+from .config import NAMES, Config
+from .configure import configure
 from .errors import BenchError
 from .launchers import Job, Outcome
 from .results import Result

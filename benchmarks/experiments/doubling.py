@@ -19,7 +19,7 @@ from typing import Any
 import torch
 
 from csqn_bench import scenarios, tables
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.training import Experiment
 from csqn_ext import CSQNOptimizer
 

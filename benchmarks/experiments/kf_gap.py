@@ -16,7 +16,8 @@ from pathlib import Path
 from torch import Tensor
 
 from csqn_bench import scenarios
-from csqn_bench.config import Config, configure
+from csqn_bench.config import Config
+from csqn_bench.configure import configure
 from csqn_bench.training import Experiment
 
 STRENGTHS = (1e5, 3e5, 1e6)

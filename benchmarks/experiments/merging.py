@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from csqn_bench import environment, files, scenarios, tables
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.tasks import Samples
 from csqn_ext import CSQNOptimizer, merge
 

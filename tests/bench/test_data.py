@@ -11,7 +11,7 @@ import torchvision
 
 from bench.formats import WRITERS, pack
 from csqn_bench import data, scenarios
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.data import folders
 from csqn_bench.errors import BenchError
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from csqn_bench import methods
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.methods import gpm, layers
 from csqn_bench.models import Network
 from csqn_bench.tasks import Samples

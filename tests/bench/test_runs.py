@@ -8,7 +8,7 @@ from torch import nn
 
 from csqn_bench import methods, results, runner, scenarios, training
 from csqn_bench.cli import main
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.errors import BenchError
 from csqn_bench.models import Network
 from csqn_bench.results import Result

@@ -7,7 +7,7 @@ import pytest
 
 from csqn_bench import launchers, paper, report, summary, sweep
 from csqn_bench.cli import main
-from csqn_bench.config import configure
+from csqn_bench.configure import configure
 from csqn_bench.errors import BenchError
 from csqn_bench.results import Result
 from csqn_bench.training import Diverged

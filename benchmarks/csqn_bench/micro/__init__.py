@@ -1,4 +1,4 @@
-"""`csqn-bench kernels`: microbenchmarks. Every target is a ratio of times from one run."""
+"""`csqn-bench kernels`: microbenchmarks. Contenders are compared by times from one run."""
 
 from __future__ import annotations
 
