@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .checks import check_count, check_non_negative
+from .curvature.adapters import Adapters
 from .curvature.low_rank import LowRank
 from .optimizer import CSQNOptimizer
 from .tracking import parameters
@@ -47,6 +48,11 @@ def merge(
     for i, curvature in enumerate(curvatures):
         if curvature.mesh is not None:
             raise ValueError("merge cannot be used on parameters that FSDP2 shards")
+        if curvature.term(Adapters).layers:
+            raise ValueError(
+                "merge cannot be used on LoRA adapters, whose penalty is no quadratic in their "
+                "parameters. Merge each into its weights, and consolidate on those"
+            )
         if not curvature.tasks:
             raise ValueError(f"optimizers[{i}] has no curvature; call consolidate() first")
         if curvature.shapes != shapes:

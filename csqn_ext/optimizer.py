@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
+import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +15,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from . import kernels
-from .checkpoint import pickles
+from .checkpoint import curvature_file, pickles
 from .checkpoint import state_dict as checkpoint
 from .checks import check_choice, check_non_negative
 from .curvature.total import Curvature
@@ -19,7 +24,9 @@ from .estimation.objective import DEFAULT_BUDGET, LossFn
 from .estimation.pipeline import Request
 from .estimation.report import ConsolidationReport
 from .settings import Reduction, Settings
-from .tracking import protection
+from .strength import automatic
+from .strength.control import StrengthControl
+from .tracking import lora, owners, protection, statistics
 
 
 def _checked(optimizer: Optimizer) -> Optimizer:
@@ -27,6 +34,11 @@ def _checked(optimizer: Optimizer) -> Optimizer:
         raise TypeError(
             "optimizer must be a torch.optim.Optimizer, such as torch.optim.Adam("
             f"model.parameters()), that is not yet wrapped; got {type(optimizer).__name__}"
+        )
+    if isinstance(optimizer, torch.optim.SparseAdam):
+        raise TypeError(
+            "optimizer cannot be SparseAdam, because the penalty's gradient is dense. Use Adam, "
+            "with sparse=False in the embedding"
         )
     return optimizer
 
@@ -36,7 +48,8 @@ class CSQNOptimizer(Optimizer):
 
     d is the distance from the parameters at the last `consolidate`, and B is the old tasks'
     curvature: a Fisher diagonal plus a sampled quasi-Newton term (Vander Eeckt and Van hamme,
-    "Continual Learning with Quasi-Newton Methods", IEEE Access, 2025).
+    "Continual Learning with Quasi-Newton Methods", IEEE Access, 2025). Start with
+    `CSQNOptimizer.auto`, which needs no settings; the defaults here are the paper's CSQN-S (20).
 
     Example:
         >>> model = torch.nn.Linear(4, 3)
@@ -54,12 +67,16 @@ class CSQNOptimizer(Optimizer):
             and so can a function from a (K, N) tensor to a (K', N) one.
         protect: The parameters under the penalty; by default all that are trainable.
         fisher: Square the gradients of each "batch" or each "sample", or take the "exact"
-            expectation over the model's own predictions, as "nystrom" and "kronecker" always do.
+            expectation over the model's own predictions, as "nystrom" and the other bases do.
         storage: The dtype of Z; by default float32, or float64 for a float64 model.
         backend: "auto", "native" (an error where it is unavailable) or "torch".
-        base: What the low-rank term corrects: the Fisher's "diagonal", or "kronecker" factors of
-            its Linear and Conv2d blocks.
+        base: What the low-rank term corrects: the Fisher's "diagonal", "kronecker" factors of its
+            Linear and Conv2d blocks, or "eigen": a diagonal in each layer's own rotated basis, in
+            which the inner optimizer then steps.
         power_iterations: For "nystrom"; each is one more pass over the data.
+        directions: For "eigen": k, the eigenvectors that are kept per side of a layer.
+        hold_statistics: Whether normalization layers use and keep the running statistics of their
+            first consolidation, also in train mode. If not, their drift gets one warning.
     """
 
     _engine: Engine
@@ -78,19 +95,64 @@ class CSQNOptimizer(Optimizer):
         backend: str = "auto",
         base: str = "diagonal",
         power_iterations: int = 1,
+        directions: int = 64,
+        hold_statistics: bool = False,
     ) -> None:
         check_choice("backend", backend, kernels.BACKENDS)
         engine = Engine(
             _checked(optimizer),
-            check_non_negative("strength", strength),
-            Settings(rank, method, reduction, fisher, storage, base, power_iterations),
+            StrengthControl(check_non_negative("strength", strength)),
+            Settings(
+                rank,
+                method,
+                reduction,
+                fisher,
+                storage,
+                base,
+                power_iterations,
+                directions,
+                hold_statistics,
+            ),
             protection.start(optimizer, protect),
             backend,
         )
         if backend == "native":
             kernels.require_native(engine.protection, storage)
+        if base == "eigen" and lora.in_use():
+            trained = engine.protection.selection or engine.protection.members
+            for model in owners.modules_holding(trained)[:1]:
+                lora.find_sites(
+                    model, trained
+                )  # refuses other adapters now, and not after training
         # Optimizer.__init__ would make groups and state of its own; this only sets up the hooks.
         super().__setstate__({"_engine": engine})
+
+    @classmethod
+    def auto(
+        cls, optimizer: Optimizer, *, strength: float | None = None, **options: Any
+    ) -> CSQNOptimizer:
+        """The recommended configuration: the eigenbasis, with normalization statistics held.
+
+        Example:
+            >>> model = torch.nn.Linear(4, 3)
+            >>> optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters()))
+            >>> optimizer.consolidate(model, [(torch.randn(8, 4), torch.randint(3, (8,)))]).coverage
+            {'weight': 'basis', 'bias': 'basis'}
+
+        Args:
+            optimizer: The inner optimizer.
+            strength: λ. By default the library sets it at each consolidation.
+            options: Any other argument of the constructor.
+        """
+        options = automatic.OPTIONS | options
+        if strength is None and options["base"] != "eigen":
+            raise ValueError(
+                f"auto sets λ only for base='eigen'; pass strength for {options['base']!r}"
+            )
+        wrapper = cls(optimizer, automatic.STRENGTH if strength is None else strength, **options)
+        wrapper._engine.strength.automatic = strength is None
+        wrapper._engine.settings = replace(wrapper._engine.settings, damping=automatic.DAMPING)
+        return wrapper
 
     # The inner optimizer replaces these objects when it loads a checkpoint, so they are not copied.
     param_groups = property(
@@ -113,16 +175,18 @@ class CSQNOptimizer(Optimizer):
 
     @optimizer.setter
     def optimizer(self, optimizer: Optimizer) -> None:
-        self._engine.inner = _checked(optimizer)
+        if _checked(optimizer) is not self._engine.inner:
+            self._engine.inner = optimizer
+            self._engine.restart_moments()
 
     @property
     def strength(self) -> float:
-        """λ."""
-        return self._engine.strength
+        """The λ in force. Assigning it takes the choice from `auto`; a drift budget steers on."""
+        return self._engine.strength.value
 
     @strength.setter
     def strength(self, value: float) -> None:
-        self._engine.strength = check_non_negative("strength", value)
+        self._engine.strength.set(check_non_negative("strength", value))
 
     @property
     def curvature(self) -> Curvature:
@@ -144,6 +208,10 @@ class CSQNOptimizer(Optimizer):
         """λ/2 · dᵀBd at the current parameters, as a 0-d tensor outside the autograd graph."""
         return self._engine.penalty()
 
+    def drift(self) -> float | None:
+        """The KL in nats that was last measured for `max_drift`; None without one."""
+        return self._engine.strength.drift()
+
     def apply_penalty(self) -> None:
         """Adds the penalty's gradient to `.grad` now, once; the next `step()` does not add it.
 
@@ -164,6 +232,7 @@ class CSQNOptimizer(Optimizer):
         memory_budget: int = DEFAULT_BUDGET,
         progress: bool | None = None,
         process_group: Any = None,
+        max_drift: float | None = None,
     ) -> ConsolidationReport:
         """Adds this task's curvature and moves the anchor here. On any error, nothing changes.
 
@@ -183,6 +252,9 @@ class CSQNOptimizer(Optimizer):
             progress: Whether to show progress bars; by default only on a terminal.
             process_group: The processes that hold replicas of the model, each with its own part of
                 the data. It is found by itself if `model` is under DDP or FSDP2.
+            max_drift: Keep a few of the first samples with the model's predictions, and until the
+                next consolidation steer λ so that the mean KL from them stays near so many nats.
+                Without it no sample is kept.
         """
         request = Request(
             model=model,
@@ -194,6 +266,7 @@ class CSQNOptimizer(Optimizer):
             memory_budget=memory_budget,
             progress=progress,
             process_group=process_group,
+            max_drift=max_drift,
         )
         return self._engine.consolidate(request, reset_optimizer)
 
@@ -205,6 +278,25 @@ class CSQNOptimizer(Optimizer):
         The shapes are (N,), (K, N) and (K,). Applies the reduction and moves the anchor.
         """
         self._engine.add_task(diagonal, factor, signs)
+
+    def save_curvature(self, path: str | os.PathLike[str], model: nn.Module) -> None:
+        """Writes the curvature alone, by the names of `model`'s parameters, as a safetensors file."""
+        strength = self._engine.strength
+        curvature_file.save(
+            Path(path), model, self._engine.follow(), strength.recommended or strength.base
+        )
+
+    def load_curvature(self, path: str | os.PathLike[str], model: nn.Module) -> None:
+        """Replaces the curvature by a file's, anchored at `model` as it is. All or nothing.
+
+        The model must have the weights that were consolidated. It may be under LoRA or not, in
+        another dtype, and trained in part or whole by any inner optimizer.
+        """
+        engine = self._engine
+        with torch.inference_mode(False):
+            state, recommended = curvature_file.load(Path(path), model, engine.follow())
+        strength = engine.strength.for_new_task(recommended, None, None)
+        engine.take_on(state, strength, model, statistics.all_layers(model, state.params))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._engine.applied.clear()
@@ -218,9 +310,7 @@ class CSQNOptimizer(Optimizer):
         """The inner optimizer's state dict, with ours inside its first parameter group."""
         for pre_hook in self._optimizer_state_dict_pre_hooks.values():
             pre_hook(self)
-        ours = checkpoint.encode(
-            self._engine.follow(), self._engine.settings, self._engine.strength
-        )
+        ours = checkpoint.encode(self._engine, self._engine.follow())
         packed = dict(self._engine.inner.state_dict())
         first, *others = packed["param_groups"]
         packed["param_groups"] = [{**first, checkpoint.KEY: ours}, *others]
@@ -233,10 +323,7 @@ class CSQNOptimizer(Optimizer):
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = pre_hook(self, dict(state_dict)) or state_dict
         with torch.inference_mode(False):
-            loaded = checkpoint.load(state_dict, self._engine.inner, self._engine.settings)
-        if loaded is not None:
-            state, self._engine.settings, self._engine.strength = loaded
-            self._engine.commit(state)
+            checkpoint.load(state_dict, self._engine)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
@@ -248,14 +335,18 @@ class CSQNOptimizer(Optimizer):
             super().__setstate__({"_engine": pickles.decode(state)})
 
     def __getattr__(self, name: str) -> Any:
-        """The inner optimizer's own methods, such as a schedule-free optimizer's `train()`."""
+        """The inner optimizer's own methods, such as a schedule-free optimizer's `train()`. One
+        that steps, such as SAM's `first_step()`, finds the penalty in the gradients."""
         if name.startswith("_"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._engine.inner, name)
+        found = getattr(self._engine.inner, name)
+        if inspect.ismethod(found) and "step" in name.split("_"):
+            return functools.partial(self._engine.step_through, found)
+        return found
 
     def __repr__(self) -> str:
         curvature, inner = self._engine.protection.curvature, self._engine.inner
-        return f"CSQNOptimizer(strength={self._engine.strength}, {curvature}, optimizer={inner})"
+        return f"CSQNOptimizer(strength={self.strength}, {curvature}, optimizer={inner})"
 
 
 def engine_of(optimizer: CSQNOptimizer) -> Engine:

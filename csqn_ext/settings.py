@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from .checks import check_choice, check_count
+from .checks import check_choice, check_count, check_non_negative
 
 Reduction = str | Callable[[torch.Tensor], torch.Tensor] | None
 
@@ -26,6 +26,11 @@ class Settings:
     storage: torch.dtype | None
     base: str
     power_iterations: int
+    # A field that is added later needs a default under which older files mean the same.
+    directions: int = 64
+    hold_statistics: bool = False
+    damping: float = 0.0
+    """The share of its mean value that is added to each value of an eigenbasis. `auto` sets it."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", check_count("rank", self.rank, 0))
@@ -34,7 +39,10 @@ class Settings:
             check_choice("reduction", self.reduction, (None, "ct", "btree", "mrt", "fold"))
         check_choice("fisher", self.fisher, ("batch", "sample", "exact"))
         check_choice("storage", self.storage, (None, *STORAGE))
-        check_choice("base", self.base, ("diagonal", "kronecker"))
+        check_choice("base", self.base, ("diagonal", "kronecker", "eigen"))
+        check_choice("hold_statistics", self.hold_statistics, (False, True))
+        check_non_negative("damping", self.damping)
+        object.__setattr__(self, "directions", check_count("directions", self.directions, 0))
         iterations = check_count("power_iterations", self.power_iterations, 0)
         object.__setattr__(self, "power_iterations", iterations)
 

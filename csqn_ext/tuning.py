@@ -52,6 +52,8 @@ def tune_strength(
         raise ValueError("strengths is empty")
     if not optimizer.curvature.tasks:
         raise ValueError("λ has no effect before the first task; call consolidate() first")
+    if optimizer.drift() is not None:
+        raise ValueError("max_drift already steers λ; consolidate without it to tune λ")
     restore, scores = _snapshot(optimizer, model), {}
 
     def score(strength: float) -> float:
@@ -77,7 +79,8 @@ def tune_strength(
 def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
     """The curvature never changes in place, so it is not copied."""
     engine = engine_of(optimizer)
-    inner, strength, protection = engine.inner, engine.strength, engine.follow()
+    inner, strength, protection = engine.inner, copy.copy(engine.strength), engine.follow()
+    statistics = engine.statistics
     weights, state = copy.deepcopy((model.state_dict(), inner.state_dict()))
     params = [
         (p, p.detach().clone())
@@ -91,7 +94,7 @@ def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
     def restore() -> None:
         model.load_state_dict(weights)
         inner.load_state_dict(copy.deepcopy(state))
-        optimizer.optimizer, optimizer.strength = inner, strength
+        engine.inner, engine.strength, engine.statistics = inner, copy.copy(strength), statistics
         engine.commit(protection)
         for p, value in params:
             p.data.copy_(value)

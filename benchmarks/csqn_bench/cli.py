@@ -90,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--download", action="store_true", help="fetch missing sets into --data")
         sub.add_argument("--preset", choices=("paper", "short"), default="paper")
         sub.add_argument("--storage", choices=("bfloat16", "int8"), help="the dtype of Z")
-        sub.add_argument("--base", choices=("kronecker",), help="in place of the diagonal")
+        sub.add_argument("--base", choices=("kronecker", "eigen"), help="in place of the diagonal")
         sub.add_argument(
             "--margin", type=float, help="tune λ per task, to within so many points of fine-tuning"
         )

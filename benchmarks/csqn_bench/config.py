@@ -61,8 +61,10 @@ class Config:
     def label(self) -> str:
         """The method's name in tables, such as "CSQN-S (20) CT"."""
         name = NAMES.get(self.method, self.method)
-        base = "Kronecker" if self.base == "kronecker" else None
+        base = self.base and self.base.title()
         tuned = None if self.margin is None else "self-tuned"
+        if self.method == "auto" and self.strength is not None:
+            tuned = "with a given λ" if self.strength else "rotation alone"
         rank = None if self.rank is None else f"({self.rank})"
         return " ".join(
             filter(None, (name, rank, (self.reduction or "").upper(), base, tuned, self.storage))
@@ -105,6 +107,7 @@ NAMES = {
     "csqn-s": "CSQN-S",
     "csqn-b": "CSQN-B",
     "csqn-n": "CSQN-N",
+    "auto": "auto",
 }
 
 _PROTOCOL_FIELDS = (

@@ -24,7 +24,7 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
     values = {**PRESETS[scenario][preset], **defaults, **given}
     if "epochs" in given and "first_epochs" not in given:
         values.pop("first_epochs", None)
-    if (values.get("base") == "kronecker" or method == "csqn-n") and "strength" not in given:
+    if (values.get("base") is not None or method == "csqn-n") and "strength" not in given:
         values["strength"] = EXACT_FISHER_STRENGTH
     draft = Config(scenario, method, **values)
     label = draft.label.removesuffix(f" {draft.storage}")

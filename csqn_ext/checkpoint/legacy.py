@@ -20,14 +20,12 @@ from ..curvature.tiles import TiledRows
 from ..curvature.total import Curvature
 from ..engine import Engine
 from ..estimation.report import ConsolidationReport
+from ..strength.control import StrengthControl
 from ..tracking.protection import Protection
 
 
 class Record:
     """Takes the fields of a class that no longer exists."""
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
 
 
 class UnversionedCurvature(Curvature):
@@ -48,7 +46,7 @@ def engine_from_pickle(state: dict[str, Any]) -> Engine:
     """From the state of a pickled optimizer that has no version."""
     own, old = state["_own"], state["_own"].protection
     protection = Protection(old.curvature, old.params, old.selection, old.members)
-    return Engine(own.inner, own.strength, own.settings, protection, own.backend)
+    return Engine(own.inner, StrengthControl(own.strength), own.settings, protection, own.backend)
 
 
 # `settings.Settings` and `distributed.rows._rebuild` are named too, and still lie where they did.

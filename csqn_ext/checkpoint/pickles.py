@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..engine import Engine
+from ..strength.budget import Task
 from ..tracking import parameters
+from ..tracking.statistics import Address, RunningStatistics
 from . import legacy, state_dict
 
 
@@ -17,12 +19,14 @@ def encode(engine: Engine) -> dict[str, Any]:
     outsiders = parameters.unique(everything)[len(parameters.unique(state.members)) :]
     widened = replace(state, members=(*state.members, *outsiders))
     return {
-        **state_dict.encode(widened, engine.settings, engine.strength),
+        **state_dict.encode(engine, widened),
         "optimizer": engine.inner,
         "members": state.members,
         "outsiders": outsiders,
         "backend": engine.backend,
         "reduction": engine.settings.reduction,
+        "normalizations": [(m, a and dict(vars(a))) for m, a in engine.statistics.layers.items()],
+        "task": _task(engine),
     }
 
 
@@ -30,6 +34,17 @@ def decode(stored: dict[str, Any]) -> Engine:
     if "version" not in stored:
         return legacy.engine_from_pickle(stored)
     tensors = (*stored.get("members", ()), *stored.get("outsiders", ()))
-    state, settings, strength = state_dict.decode(stored, tensors, stored.get("reduction"))
-    state = replace(state, members=stored["members"])
-    return Engine(stored["optimizer"], strength, settings, state, stored["backend"])
+    found = state_dict.decode(stored, tensors, stored.get("reduction"))
+    found.strength.task = stored["task"] and Task(*stored["task"])
+    state = replace(found.protection, members=stored["members"])
+    engine = Engine(stored["optimizer"], found.strength, found.settings, state, stored["backend"])
+    layers = {layer: address and Address(**address) for layer, address in stored["normalizations"]}
+    engine.statistics = RunningStatistics(layers, found.settings.hold_statistics)
+    return engine
+
+
+def _task(engine: Engine) -> tuple[Any, Any] | None:
+    """A drift budget's model and loss function, unless pickle would fail on the function."""
+    if (task := engine.strength.task) is None or "<" in getattr(task.loss_fn, "__qualname__", ""):
+        return None
+    return task.model, task.loss_fn

@@ -7,25 +7,49 @@ checkpoint can steer the native code out of bounds.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks import check_count, check_non_negative
+from ..checks import check_count
 from ..curvature.total import Curvature
+from ..engine import Engine
 from ..settings import DTYPES, Reduction, Settings
-from ..tracking import parameters
+from ..strength.control import StrengthControl
+from ..tracking import parameters, statistics
 from ..tracking.protection import Protection
+from ..tracking.statistics import RunningStatistics
 from . import inner, sharded, whole
 
-VERSION = 1
+VERSION = 2
 KEY = "csqn"
 _FUNCTION = "function"
 
+_SINCE_2 = {
+    "eigenbasis": [],
+    "adapters": [],
+    "statistics": [],
+    "budget": None,
+    "automatic": False,
+    "recommended": None,
+}
+_SETTINGS_SINCE_2 = {"directions": 64, "hold_statistics": False, "damping": 0.0}
 
-def encode(protection: Protection, settings: Settings, strength: float) -> dict[str, Any]:
+
+@dataclass(frozen=True)
+class Stored:
+    """What a checkpoint restores."""
+
+    protection: Protection
+    settings: Settings
+    strength: StrengthControl
+    statistics: list[statistics.Address]
+
+
+def encode(engine: Engine, protection: Protection) -> dict[str, Any]:
+    settings = engine.settings
     index = {id(p): i for i, p in reversed([*enumerate(protection.members)])}
     curvature = protection.curvature
 
@@ -37,7 +61,8 @@ def encode(protection: Protection, settings: Settings, strength: float) -> dict[
     options["storage"] = settings.storage and str(settings.storage)
     selection = protection.selection
     body = {
-        "strength": strength,
+        **engine.strength.encode(),
+        "statistics": engine.statistics.encode(protection.members),
         "settings": options,
         "shapes": [list(p.shape) for p in protection.members],
         "protect": None if selection is None else [reference(p) for p in selection],
@@ -53,10 +78,9 @@ def encode(protection: Protection, settings: Settings, strength: float) -> dict[
     return {"version": VERSION, "body": (body | common,), "shards": shards}
 
 
-def load(
-    state_dict: Any, optimizer: torch.optim.Optimizer, settings: Settings
-) -> tuple[Protection, Settings, float] | None:
-    """Checks everything, then loads the inner optimizer. Returns our part, if there is one."""
+def load(state_dict: Any, engine: Engine) -> None:
+    """Checks everything, then loads the inner optimizer, and then our part if there is one."""
+    optimizer, settings = engine.inner, engine.settings
     if not isinstance(state_dict, Mapping):
         raise TypeError(f"state_dict must be a dict; got {type(state_dict).__name__}")
     for key in ("state", "param_groups"):
@@ -70,18 +94,23 @@ def load(
         ours = decode(groups[0].pop(KEY), parameters.of_optimizer(optimizer), settings.reduction)
     theirs = {**state_dict, "param_groups": groups}
     inner.check(theirs, optimizer)
+    layers = statistics.find_layers(ours.statistics if ours else [])
     before = optimizer.state, optimizer.param_groups
     try:
         optimizer.load_state_dict(theirs)
     except BaseException:
         optimizer.state, optimizer.param_groups = before
         raise
-    return ours
+    if ours is None:
+        engine.restart_moments()
+        return
+    ours.strength.task = engine.strength.task
+    engine.settings, engine.strength = ours.settings, ours.strength
+    engine.statistics = RunningStatistics(layers, ours.settings.hold_statistics)
+    engine.commit(ours.protection)
 
 
-def decode(
-    stored: Any, members: Sequence[Tensor], reduction: Reduction
-) -> tuple[Protection, Settings, float]:
+def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stored:
     """Checks all of a stored state and rebuilds it, for an optimizer with these parameters."""
     version = stored.get("version") if isinstance(stored, Mapping) else None
     if type(version) is not int or version < 1:
@@ -94,8 +123,14 @@ def decode(
     try:
         (body,) = stored["body"]
         _check_shapes(body["shapes"], members)
-        strength = check_non_negative("strength", body["strength"])
-        return _decode_protection(stored, members), _decode_settings(body, reduction), strength
+        if version == 1:
+            body = {**_SINCE_2, **body, "settings": _SETTINGS_SINCE_2 | body["settings"]}
+        return Stored(
+            _decode_protection({**stored, "body": (body,)}, members),
+            _decode_settings(body, reduction),
+            StrengthControl.decode(body),
+            statistics.decode_addresses(body["statistics"], members),
+        )
     except KeyError as error:
         raise ValueError(f"the checkpoint is truncated or damaged: it lacks {error}") from error
     except torch.OutOfMemoryError:

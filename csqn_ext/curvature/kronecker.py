@@ -32,12 +32,15 @@ class KroneckerFactors(LayerBlock):
     outputs: Tensor
     """G, the second moment of the gradients at its outputs, with the rest of the scale."""
 
+    coverage = "factors"
+
     def times(self, matrix: Tensor) -> Tensor:
-        with torch.autocast(matrix.device.type, enabled=False):
-            return self.outputs.to(matrix) @ matrix @ self.inputs.to(matrix)
+        return self.outputs.to(matrix) @ matrix @ self.inputs.to(matrix)
 
     def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]:
-        (a, right), (g, left) = (torch.linalg.eigh(m.double()) for m in (self.inputs, self.outputs))
+        (a, right), (g, left) = (
+            torch.linalg.eigh(m.cpu().double()) for m in (self.inputs, self.outputs)
+        )
         values = (torch.outer(g, a).clamp_(min=0) + damping).to(self.inputs)
         left, right = left.to(self.inputs), right.to(self.inputs)
         return (left @ (left.T @ matrix @ right / values) @ right.T for matrix in stack)

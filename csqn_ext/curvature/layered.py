@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -13,24 +13,48 @@ from torch import Tensor
 from .matrix import LayerMatrix
 from .term import Layout, MergeContext, Rearrangement, Term
 
-B = TypeVar("B", bound="LayerBlock")
+B = TypeVar("B", bound="LocalBlock")
 L = TypeVar("L", bound="LayeredTerm")
 
+Pieces = list[tuple[int, Tensor]]
+"""Indices of protected parameters, each with a tensor in that parameter's shape."""
 
-@dataclass(frozen=True, eq=False)
-class LayerBlock(ABC):
-    """One layer's block of B. Its methods are those of `Term`, on the layer's matrix."""
 
-    matrix: LayerMatrix
+class LocalBlock(ABC):
+    """A block of B over a few parameters. Its methods are those of `Term`, but take one tensor per
+    protected parameter in place of a flat vector."""
+
+    coverage: ClassVar[str]
+    """What the report calls it."""
+
+    @property
+    @abstractmethod
+    def key(self) -> Hashable:
+        """What another task's block for the same layer has too."""
+
+    @property
+    @abstractmethod
+    def indices(self) -> tuple[int, ...]:
+        """Its parameters."""
 
     @abstractmethod
-    def times(self, matrix: Tensor) -> Tensor: ...
+    def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
+        """The product with a vector, or with a stack if the parts have a leading dimension."""
 
     @abstractmethod
-    def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]: ...
+    def diagonals(self, shapes: Sequence[torch.Size]) -> Pieces: ...
+
+    def solutions(self, parts: Sequence[Tensor], damping: float) -> Iterator[Pieces]:
+        """For each row of a stack; see `Term.solve`."""
+        return iter(())
 
     @abstractmethod
-    def diagonal(self) -> Tensor: ...
+    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        """Its share of dᵀBd."""
+
+    @abstractmethod
+    def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
+        """Those of half its energy."""
 
     @abstractmethod
     def merged(self: B, new: B, context: MergeContext) -> B: ...
@@ -54,42 +78,88 @@ class LayerBlock(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class LayerBlock(LocalBlock):
+    """A block that is a quadratic in one layer's matrix."""
+
+    matrix: LayerMatrix
+
+    @abstractmethod
+    def times(self, matrix: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]: ...
+
+    @abstractmethod
+    def diagonal(self) -> Tensor: ...
+
+    @property
+    def key(self) -> Hashable:
+        return self.matrix
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return self.matrix.indices
+
+    def moved(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        """D, the matrix's distance from its anchor."""
+        anchor = self.matrix.pack(anchors)
+        return self.matrix.pack(params).to(anchor.device) - anchor
+
+    def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
+        shapes = {i: parts[i].shape[leading:] for i in self.indices}
+        return self.matrix.unpack(self.times(self.matrix.pack(parts, leading)), shapes)
+
+    def diagonals(self, shapes: Sequence[torch.Size]) -> Pieces:
+        return self.matrix.unpack(self.diagonal(), shapes)
+
+    def solutions(self, parts: Sequence[Tensor], damping: float) -> Iterator[Pieces]:
+        shapes = {i: parts[i].shape[1:] for i in self.indices}
+        solved = self.solve(self.matrix.pack(parts, 1).unbind(), damping)
+        return (self.matrix.unpack(matrix, shapes) for matrix in solved)
+
+    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        moved = self.moved(params, anchors)
+        return (moved * self.times(moved)).sum()
+
+    def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
+        shapes = {i: anchors[i].shape for i in self.indices}
+        return self.matrix.unpack(self.times(self.moved(params, anchors)), shapes)
+
+
+@dataclass(frozen=True, eq=False)
 class LayeredTerm(Term, Generic[B]):
     """A block-diagonal matrix. The step takes it a layer at a time, with no temporary of size N."""
 
     key: ClassVar[str]
     """Its entry in a checkpoint."""
-    block: ClassVar[type[LayerBlock]]
+    block: ClassVar[type[LocalBlock]]
 
     layers: tuple[B, ...] = ()
 
     def add_product(self, layout: Layout, v: Tensor, out: Tensor) -> None:
         parts, sums = layout.split(v), layout.split(out)
         for layer in self.layers:
-            product = layer.times(layer.matrix.pack(parts, v.ndim - 1))
-            for index, piece in layer.matrix.unpack(product, layout.shapes):
+            for index, piece in layer.products(parts, v.ndim - 1):
                 sums[index].add_(piece)
 
     def add_diagonal(self, layout: Layout, out: Tensor) -> None:
         sums = layout.split(out)
         for layer in self.layers:
-            for index, piece in layer.matrix.unpack(layer.diagonal(), layout.shapes):
+            for index, piece in layer.diagonals(layout.shapes):
                 sums[index].add_(piece.to(out))
 
     def solve(self, layout: Layout, stack: Tensor, damping: float, out: Tensor) -> None:
         parts, solved = layout.split(stack), layout.split(out)
         for layer in self.layers:
-            for row, matrix in enumerate(
-                layer.solve(layer.matrix.pack(parts, 1).unbind(), damping)
-            ):
-                for index, piece in layer.matrix.unpack(matrix, layout.shapes):
+            for row, pieces in enumerate(layer.solutions(parts, damping)):
+                for index, piece in pieces:
                     solved[index][row] = piece
 
     def merged(self: L, new: L, context: MergeContext) -> tuple[Term]:
-        layers = {layer.matrix: layer for layer in self.layers}
+        layers = {layer.key: layer for layer in self.layers}
         for layer in new.layers:
-            earlier = layers.get(layer.matrix)
-            layers[layer.matrix] = layer if earlier is None else earlier.merged(layer, context)
+            earlier = layers.get(layer.key)
+            layers[layer.key] = layer if earlier is None else earlier.merged(layer, context)
         return (replace(self, layers=tuple(layers.values())),)
 
     def rearranged(self: L, change: Rearrangement) -> L:

@@ -44,7 +44,9 @@ class LayerMatrix:
         weight = self.of_weight(parts[self.weight], leading)
         return weight if self.bias is None else torch.cat([weight, parts[self.bias][..., None]], -1)
 
-    def unpack(self, matrix: Tensor, shapes: Sequence[torch.Size]) -> list[tuple[int, Tensor]]:
+    def unpack(
+        self, matrix: Tensor, shapes: Sequence[torch.Size] | Mapping[int, torch.Size]
+    ) -> list[tuple[int, Tensor]]:
         """Each parameter's index, and its share of `matrix` in its own shape."""
         weight = matrix if self.bias is None else matrix[..., :-1]
         weight = weight.mT if self.transposed else weight

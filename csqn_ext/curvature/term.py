@@ -103,6 +103,10 @@ class Term(ABC):
     def rearranged(self: T, change: Rearrangement) -> T:
         """The same quadratic over other tensors. What is new has no curvature."""
 
+    def anchored(self: T, layout: Layout, anchor: Tensor) -> T:
+        """For a term that depends on where the anchor lies."""
+        return self
+
     @abstractmethod
     def to(self: T, device: torch.device) -> T:
         """The same term on another device."""

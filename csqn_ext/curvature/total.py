@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..checks import check_tensor
+from .adapters import Adapters
 from .diagonal import Diagonal
+from .eigenbasis import Eigenbasis
 from .kronecker import Kronecker
-from .layered import LayerBlock, LayeredTerm
+from .layered import LayeredTerm, LocalBlock
 from .low_rank import LowRank
 from .term import Layout, MergeContext, Rearrangement, Term
 from .tiles import TiledRows
 
 T = TypeVar("T", bound=Term)
 
-KINDS: tuple[type[Term], ...] = (Diagonal, LowRank, Kronecker)
+KINDS: tuple[type[Term], ...] = (Diagonal, LowRank, Kronecker, Eigenbasis, Adapters)
 """A curvature has one term of each of these kinds, in this order."""
 
 
@@ -39,7 +41,7 @@ class TermSum:
         return self.term(Diagonal).values
 
     @property
-    def layers(self) -> list[LayerBlock]:
+    def layers(self) -> list[LocalBlock]:
         """The blocks of all the terms that have one per layer."""
         return [block for t in self.terms if isinstance(t, LayeredTerm) for block in t.layers]
 
@@ -83,7 +85,8 @@ class Curvature(TermSum):
     def of(cls, layout: Layout, anchor: Tensor, terms: Iterable[Term], tasks: int) -> Curvature:
         """The kinds of term that are not given are zero."""
         given = {type(term): term for term in terms}
-        return cls(layout, tuple(given.get(k) or k.zero(anchor) for k in KINDS), anchor, tasks)
+        every = (given.get(kind) or kind.zero(anchor) for kind in KINDS)
+        return cls(layout, tuple(term.anchored(layout, anchor) for term in every), anchor, tasks)
 
     @classmethod
     def empty(cls) -> Curvature:
@@ -139,8 +142,8 @@ class Curvature(TermSum):
         return Curvature.of(self.layout, anchor, terms.values(), self.tasks + 1)
 
     def to(self, device: torch.device) -> Curvature:
-        terms = tuple(term.to(device) for term in self.terms)
-        return replace(self, anchor=self.anchor.to(device), terms=terms)
+        terms = (term.to(device) for term in self.terms)
+        return Curvature.of(self.layout, self.anchor.to(device), terms, self.tasks)
 
     def rearranged(self, layout: Layout, sources: Sequence[int | None], fill: Tensor) -> Curvature:
         """The same quadratic over other tensors; see `Rearrangement`. What is new takes its anchor

@@ -54,10 +54,6 @@ class Group(Team):
         self.roll_call()
         return self._gather(value)
 
-    def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        # An eigenvector's sign is arbitrary, and two machines' LAPACK may disagree on it.
-        return self.gather(super().eigh(matrix) if self.rank == 0 else None)[0]  # type: ignore[return-value]
-
     def sum(self, tensor: Tensor) -> Tensor:
         """In place."""
         moved = tensor.to(self._device).contiguous()

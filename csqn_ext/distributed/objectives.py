@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -58,7 +58,7 @@ class ShardedObjective(Objective):
         return max([super().precision, *lowered])
 
     @contextlib.contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self, second_order: bool = True) -> Iterator[None]:
         """A roll call before each all-gather lets a process fail anywhere in its forward pass."""
         if frozen := sum(not p.requires_grad for p in self.params):
             raise ValueError(
@@ -74,7 +74,7 @@ class ShardedObjective(Objective):
                 stack.enter_context(hook)
             for p in self.model.parameters():
                 stack.callback(setattr, p, "grad", p.grad)
-            stack.enter_context(super().evaluating())
+            stack.enter_context(super().evaluating(second_order))
             try:
                 yield
             except BaseException:
@@ -101,10 +101,14 @@ class ShardedObjective(Objective):
     def batch_gradients(self, batches: Iterable[Sized]) -> Iterator[tuple[Gradients, int]]:
         return ((self.gradients(batch), size) for batch, size in self.in_step(batches))
 
-    def gradients(self, batch: tuple[Any, float]) -> list[Tensor | None]:
+    def gradients(
+        self, batch: tuple[Any, float], on_loss: Callable[[Tensor], None] | None = None
+    ) -> list[Tensor | None]:
         for p in self.model.parameters():
             p.grad = None
         loss = self.loss(batch[0]) * batch[1]
+        if on_loss is not None:
+            on_loss(loss)
         self.team.roll_call()
         loss.backward()
         self._reshard()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -27,6 +27,10 @@ class Team:
         """Every process's small Python value."""
         return [value]
 
+    def from_first(self, compute: Callable[[], T]) -> T:
+        """The first process's result, for what two machines might compute differently."""
+        return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
     def sum_replicas(self, tensor: Tensor) -> Tensor:
         return tensor
 
@@ -35,7 +39,7 @@ class Team:
 
     def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Of a small symmetric matrix, with the very same eigenvectors on every process."""
-        return torch.linalg.eigh(matrix.cpu())
+        return self.from_first(lambda: tuple(torch.linalg.eigh(matrix.cpu())))
 
     def extents(self, size: int) -> tuple[list[tuple[int, int]], int]:
         """The (start, length) in the whole model of each piece of this process's `size`

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,10 +13,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
-from .data.nests import map_tensors
+from .data import nests
 from .graph import graph_nodes, kind_of
 from .randomness import RandomState
 
@@ -76,11 +79,19 @@ class Objective:
         self.model, self.params, self.team = model, list(params), team
         self.loss_fn = loss_fn or default_loss
         self.budget = check_count("memory_budget", budget, 1)
+        self.has_default_loss = loss_fn is None
         self.notes: list[str] = []
+        self._losses = 0.0, 0
+        self._first_run = True
         devices = {p.device for p in model.parameters()}
         self._device = next(model.parameters()).device if devices else params[0].device
         self._bound = _Bound(model, self.loss_fn)
-        self._names = {id(p): name for name, p in self._bound.named_parameters()}
+        # One name for each module that has the parameter. torch would swap it twice in a module
+        # that is held under two names, and never swap it back.
+        self._names: dict[int, list[str]] = {}
+        for path, module in self._bound.named_modules():
+            for name, p in module.named_parameters(path, recurse=False, remove_duplicate=False):
+                self._names.setdefault(id(p), []).append(name)
 
     @property
     def precision(self) -> float:
@@ -88,7 +99,7 @@ class Objective:
         return max(torch.finfo(p.dtype).eps for p in self.params)
 
     @contextlib.contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self, second_order: bool = True) -> Iterator[None]:
         """Eval mode with twice-differentiable kernels. Everything is put back on the way out."""
         with contextlib.ExitStack() as stack:
             stack.callback(RandomState().restore)
@@ -100,34 +111,54 @@ class Objective:
                     _bypass(module, stack)
                 for name, buffer in module.named_buffers(recurse=False):
                     stack.callback(_restore_buffer, module, name, buffer, buffer.clone())
-            for p in self.params:
-                if not p.requires_grad:
-                    stack.callback(p.requires_grad_, False)
-                    p.requires_grad_(True)
+            _require_gradients(self.params, stack)
             if any(isinstance(module, nn.RNNBase) for module in self.model.modules()):
-                # cuDNN's recurrent kernels have no backward pass in eval mode.
-                stack.callback(
-                    setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled
-                )
-                torch.backends.cudnn.enabled = False
+                # The fused recurrent kernels hide their matrix products, and cuDNN's have no
+                # backward pass in eval mode.
+                _override(torch.backends.cudnn, "enabled", False, stack)
+                _override(torch.backends.mkldnn, "enabled", False, stack)
             stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
             torch.set_autocast_cache_enabled(False)
             stack.enter_context(torch.enable_grad())
-            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            if second_order:
+                stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             yield
 
+    @contextlib.contextmanager
+    def with_respect_to(self, params: Sequence[Tensor]) -> Iterator[Objective]:
+        """The same loss as a function of other tensors, within `evaluating`."""
+        with contextlib.ExitStack() as stack:
+            _require_gradients(params, stack)
+            _override(self, "params", list(params), stack)
+            yield self
+
+    def mean_loss(self) -> float:
+        """Of the batches that have been evaluated so far, on all processes."""
+        everyone = self.team.gather(self._losses)
+        return sum(total for total, _ in everyone) / max(1, sum(count for _, count in everyone))
+
+    def note_once(self, note: str, warn: bool = False) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+            if warn:
+                warnings.warn(note, stacklevel=2)
+
     def place(self, batch: Any) -> Any:
         """The batch on the model's device."""
-        return map_tensors(lambda t: t.detach().to(self._device, copy=t.is_inference()), batch)
+        return nests.to_device(batch, self._device)
 
     def loss(self, batch: Any) -> Tensor:
-        loss = self.loss_fn(self.model, batch)
+        loss = self._run(batch)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise TypeError(f"loss_fn must return the batch's mean loss as a 0-d tensor; got {got}")
-        if not loss.isfinite():
-            raise ValueError(f"the loss of a batch is {loss.item()}; look for NaN in data or model")
+        if math.isfinite(value := loss.item()):
+            self._losses = self._losses[0] + value, self._losses[1] + 1
+        elif self._lacks_targets(batch):
+            self.note_once("a batch in which every target is ignored was passed over")
+        else:
+            raise ValueError(f"the loss of a batch is {value}; look for NaN in data or model")
         if not loss.requires_grad:
             raise ValueError("the loss has no gradient; does loss_fn detach it, or use no_grad?")
         return loss.reshape(())
@@ -136,12 +167,19 @@ class Objective:
         """The loss as a pure function of the parameters, for `torch.func`."""
         if any(id(p) not in self._names for p in self.params):
             raise RuntimeError("a protected parameter is not part of the model")
-        replaced = {self._names[id(p)]: v for p, v in zip(self.params, values, strict=True)}
-        return torch.func.functional_call(self._bound, replaced, (batch,)).reshape(())
+        pairs = zip(self.params, values, strict=True)
+        replaced = {name: value for p, value in pairs for name in self._names[id(p)]}
+        loss = torch.func.functional_call(self._bound, replaced, (batch,), tie_weights=False)
+        return loss.reshape(())
 
-    def gradients(self, batch: Any) -> Gradients:
-        """The batch's gradient, with None for parameters that the loss does not reach."""
+    def gradients(self, batch: Any, on_loss: Callable[[Tensor], None] | None = None) -> Gradients:
+        """The batch's gradient, with None for parameters that the loss does not reach.
+
+        `on_loss` sees the graph before the backward pass.
+        """
         loss = self.loss(batch)
+        if on_loss is not None:
+            on_loss(loss)
         if not any(kind_of(node) == "CheckpointFunction" for node in graph_nodes([loss])):
             return [_dense(g) for g in torch.autograd.grad(loss, self.params, allow_unused=True)]
         # Reentrant activation checkpointing hides its parameters from autograd.grad.
@@ -174,6 +212,56 @@ class Objective:
         self.notes.append(note := f"{old} failed, so {new} is used: {cause}")
         warnings.warn(note, SlowPathWarning, stacklevel=2)
 
+    def _run(self, batch: Any) -> Any:
+        """A detector returns its losses only in train mode, and Inception its second output. If the
+        first batch fails in eval mode, the modules that hold other modules go into train mode."""
+        first, self._first_run = self._first_run, False
+        try:
+            return self.loss_fn(self.model, batch)
+        except (
+            AttributeError,
+            TypeError,
+            ValueError,
+            KeyError,
+            IndexError,
+            AssertionError,
+        ) as error:
+            holders = [m for m in self.model.modules() if next(m.children(), None) is not None]
+            if self.sharded or not first:
+                raise
+            for module in holders:
+                module.training = not hasattr(module, "running_mean")
+            try:
+                loss = self.loss_fn(self.model, batch)
+            except Exception:
+                raise error from None
+        self.note_once(
+            "the loss needs train mode, so only layers such as dropout and BatchNorm were in eval mode"
+        )
+        return loss
+
+    def _lacks_targets(self, batch: Any) -> bool:
+        """A mean over no targets is NaN. Its gradient is zero, so training goes on through it."""
+        if self.sharded:  # one process cannot run the model on its own
+            return isinstance(batch, Mapping) and bool(
+                torch.as_tensor(batch.get("labels", 0)).eq(-100).all()
+            )
+        with _IgnoredTargets() as observer:
+            self.loss_fn(self.model, batch)
+        return observer.found
+
+
+class _IgnoredTargets(TorchFunctionMode):
+    """Looks for a cross-entropy that ignores all its targets."""
+
+    found = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (F.cross_entropy, F.nll_loss):
+            given = inspect.signature(func).bind(*args, **(kwargs or {})).arguments
+            self.found |= bool((given["target"] == given.get("ignore_index", -100)).all())
+        return func(*args, **(kwargs or {}))
+
 
 class _Bound(nn.Module):
     """Lets `functional_call` reach a loss function that may call any of the model's methods."""
@@ -185,6 +273,18 @@ class _Bound(nn.Module):
 
     def forward(self, batch: Any) -> Tensor:
         return self.call(batch)
+
+
+def _override(owner: Any, name: str, value: Any, stack: contextlib.ExitStack) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
+
+
+def _require_gradients(params: Sequence[Tensor], stack: contextlib.ExitStack) -> None:
+    for p in params:
+        if not p.requires_grad:
+            stack.callback(p.requires_grad_, False)
+            p.requires_grad_(True)
 
 
 def _bypass(wrapper: nn.parallel.DistributedDataParallel, stack: contextlib.ExitStack) -> None:

@@ -22,18 +22,18 @@ from ..curvature.total import TermSum
 from ..distributed import selection
 from ..distributed.team import Team
 from ..settings import Settings
-from ..tracking import parameters
+from ..strength import budget
+from ..tracking import parameters, relinking, statistics
 from ..tracking.protection import Protection
 from . import memory
+from .base import estimate_base
 from .data.batches import Batches
-from .fisher.empirical import empirical_fisher
-from .fisher.exact import exact_fisher
 from .low_rank import nystrom, quasi_newton
 from .low_rank.probes import draw_probes, fork, probe_generator
 from .objective import LossFn, Objective
 from .products import gauss_newton
 from .products.hessian import STRATEGIES, HessianProducts
-from .report import ConsolidationReport
+from .report import ConsolidationReport, describe_coverage
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,19 @@ class Request:
     memory_budget: int
     progress: bool | None
     process_group: Any
+    max_drift: float | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that a consolidation gives."""
+
+    state: Protection
+    report: ConsolidationReport
+    predictions: float | None
+    """Per sample, where the estimate has counted them."""
+    normalizations: statistics.Layers
+    budget: budget.DriftBudget | None
 
 
 @dataclass
@@ -60,27 +73,36 @@ class _Estimate:
     strategy: str | None = None
 
 
-def consolidate(
-    state: Protection, settings: Settings, request: Request, penalty: float
-) -> tuple[Protection, ConsolidationReport]:
-    """The state with one more task, estimated from a model and its data."""
-    started, state = time.perf_counter(), state.for_new_task()
-    team = selection.team_of(state.params, request.model, request.process_group)
+def consolidate(state: Protection, settings: Settings, request: Request, penalty: float) -> Outcome:
+    """Estimates one more task from a model and its data."""
+    started, model = time.perf_counter(), request.model
+    if isinstance(model, nn.Module) and relinking.may_apply(state):
+        trained = [p for p in state.selection or state.members if p.requires_grad]
+        state = relinking.relink(state, model, trained).follow(state.members)
+    state = state.for_new_task()
+    team = selection.team_of(state.params, model, request.process_group)
     with team.together():
         check_choice("strategy", request.strategy, STRATEGIES)
+        limit = None if request.max_drift is None else budget.check_limit(request.max_drift)
         if state.curvature.mesh is not None:
-            selection.check_shardable(settings, request.strategy)
+            selection.check_shardable(settings, request.strategy, limit)
         objective = selection.objective_class(team)(
-            request.model, state.params, request.loss_fn, request.memory_budget, team
+            model, state.params, request.loss_fn, request.memory_budget, team
         )
         generator = probe_generator(request.generator, state.curvature.tasks, team)
         memory.check_fits(state.curvature, settings)
         batches = Batches(request.data, request.max_samples, request.progress, team)
-        with objective.evaluating(), batches:
-            base = _estimate_base(objective, batches, settings, state, generator)
+        with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
+            with statistics.layers_that_run(model, state.params) as normalizations:
+                base, predictions = estimate_base(objective, batches, settings, state, generator)
             estimate = _correct(base, objective, batches, settings, generator, request.strategy)
+            kept = None
+            if limit is not None:
+                noise = fork(generator, team, state.params[0].device)
+                kept = budget.start(objective, batches, limit, noise)
         state = _with_task(state, estimate, settings, team)
-        return state, ConsolidationReport(
+        coverage, gaps = describe_coverage(state, model, settings, team)
+        report = ConsolidationReport(
             samples=batches.total_samples(),
             pairs=estimate.pairs,
             columns=state.curvature.rank,
@@ -88,8 +110,10 @@ def consolidate(
             seconds=time.perf_counter() - started,
             penalty=penalty,
             strategy=estimate.strategy,
-            notes=tuple(objective.notes),
+            notes=(*objective.notes, *gaps),
+            coverage=coverage,
         )
+        return Outcome(state, report, predictions, normalizations, kept)
 
 
 def add_task(
@@ -103,35 +127,6 @@ def add_task(
             selection.check_shardable(settings)
         estimate = _given_estimate(state.curvature.anchor, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
-
-
-def _estimate_base(
-    objective: Objective,
-    batches: Batches,
-    settings: Settings,
-    state: Protection,
-    generator: torch.Generator,
-) -> TermSum:
-    terms: Sequence[Term]
-    if settings.base == "kronecker" or settings.method == "nystrom":
-        noise = fork(generator, objective.team, objective.params[0].device)
-        terms = exact_fisher(objective, batches, factored=settings.base == "kronecker", noise=noise)
-    elif settings.fisher == "exact":
-        terms = exact_fisher(objective, batches)
-    else:
-        terms = [Diagonal(empirical_fisher(objective, batches, settings.fisher))]
-    base = TermSum(state.curvature.layout, tuple(terms))
-    diagonal = base.whole_diagonal()
-    if not all_finite(diagonal):
-        raise ValueError(
-            "the gradient of a batch is NaN or too large to square; the loss is finite"
-        )
-    if not any(objective.team.gather(bool(diagonal.any()))):
-        raise ValueError(
-            "the Fisher diagonal is all zero: the loss has no gradient with respect to the "
-            "protected parameters. Check that loss_fn uses them, and that model is the optimizer's"
-        )
-    return base
 
 
 def _correct(

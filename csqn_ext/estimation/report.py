@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..curvature.low_rank import LowRank
+from ..distributed.team import Team
+from ..settings import Settings
+from ..tracking.protection import Protection
+
+COVERAGE = ("basis", "factors", "diagonal", "none")
 
 
 @dataclass(frozen=True)
 class ConsolidationReport:
-    """What one call of `consolidate` did."""
+    """What one call of `consolidate` did. It prints as a short table."""
 
     samples: int
     """The samples behind the estimate."""
@@ -23,4 +35,58 @@ class ConsolidationReport:
     strategy: str | None
     """How the Hessian-vector products were computed; None if there were none."""
     notes: tuple[str, ...]
-    """Each step down to a slower strategy, with its cause."""
+    """What is not covered, what was passed over, and each step down to a slower strategy."""
+    coverage: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
+    """By name, how each protected or trainable parameter is covered by all tasks so far: by a
+    "basis", by Kronecker "factors", by a "diagonal", or by "none"."""
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.samples:,} samples in {self.seconds:.1f} s; {self.bytes / 1e6:,.1f} MB stored, "
+            f"with {self.columns} low-rank columns; the penalty was {self.penalty:.3g}",
+            "covered by  tensors",
+        ]
+        for kind in COVERAGE:
+            if names := [name for name, found in self.coverage.items() if found == kind]:
+                lines.append(f"{kind:10} {len(names):8}  {_some(names)}")
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"coverage": {}, **state})
+
+
+def describe_coverage(
+    state: Protection, model: nn.Module, settings: Settings, team: Team
+) -> tuple[dict[str, str], list[str]]:
+    """The report's `coverage`, and its notes on the gaps."""
+    curvature = state.curvature
+    sizes = torch.zeros_like(curvature.diagonal) if curvature.rank else curvature.diagonal
+    if curvature.rank:
+        curvature.term(LowRank).add_diagonal(curvature.layout, sizes)
+        sizes.abs_().add_(curvature.diagonal)
+    everywhere = team.gather([bool(part.any()) for part in curvature.layout.split(sizes)])
+    kinds = ["diagonal" if any(found) else "none" for found in zip(*everywhere, strict=True)]
+    for block in curvature.layers:
+        for index in block.indices:
+            kinds[index] = block.coverage
+
+    names = {id(p): name for name, p in model.named_parameters()}
+    coverage = {names[id(p)]: "none" for p in model.parameters() if p.requires_grad}
+    unreached, plain = [], []
+    for i, (p, kind) in enumerate(zip(state.params, kinds, strict=True)):
+        coverage[name := names.get(id(p), f"protected parameter {i}")] = kind
+        unreached += [name] * (kind == "none")
+        plain += [name] * (kind == "diagonal" and p.ndim > 1)
+    notes = []
+    if unreached:
+        notes.append(
+            f"no curvature for {_some(unreached)}: the loss does not depend on them. If an old task "
+            "does, consolidate with a loss_fn that uses them"
+        )
+    if plain and settings.base == "kronecker":
+        notes.append(f"only a diagonal for {_some(plain)}; base='eigen' covers more kinds of layer")
+    return coverage, notes
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

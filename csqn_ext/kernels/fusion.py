@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -69,6 +70,16 @@ class Plan:
         if step.dtype != torch.float32 or step.device != p.device or step.numel() != 1:
             raise Unsupported(f"a step count in {step.dtype} on {step.device}")
         return state["exp_avg"], state["exp_avg_sq"], (*options, 0, step.data_ptr())
+
+    @contextlib.contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """Forgets what was read meanwhile, if that turns out to be unsupported."""
+        states, counters = len(self._new_state), len(self._counters)
+        try:
+            yield
+        except Unsupported:
+            del self._new_state[states:], self._counters[counters:]
+            raise
 
     def commit(self, fused: Collection[int]) -> None:
         """Steps the parameters that the kernel leaves out, then counts the step for the rest."""

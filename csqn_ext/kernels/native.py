@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..checks import SlowPathWarning
+from ..curvature.layered import LocalBlock
 from ..tracking import parameters
 from ..tracking.protection import Protection
-from . import fusion, table
+from . import fusion, rotation, table
 from .loader import Library
 from .twin import Kernel, writable_gradient
 
@@ -35,19 +36,18 @@ class NativeKernel(Kernel):
         offsets = itertools.accumulate((shape.numel() for shape in curvature.shapes), initial=0)
         self._slots = list(zip(self.params, offsets, curvature.shapes, strict=False))
         self._fused = set(map(id, self.params))
-        self._factored = {id(self.params[i]) for b in self._layers for i in b.matrix.indices}
         self._disjoint_at: list[int] = []
         self._warned: set[str] = set()
+        self._module = library.module
+        self._variant = library.module.variants().index(library.variant)
 
         storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
-        self._problem = problem = library.module.Problem(
+        self._problem = problem = self._new_problem(
             curvature.size,
             sum(bool(shape.numel()) for shape in curvature.shapes),
             curvature.rank,
             table.STORAGE[storage],
         )
-        problem.variant = library.module.variants().index(library.variant)
-        problem.device = self._device.index or 0
         with torch.inference_mode(False):
             self._rows = self._upload(table.rows(curvature.blocks))
             self._u = torch.zeros(curvature.rank, dtype=torch.float64, device=self._device)
@@ -59,7 +59,7 @@ class NativeKernel(Kernel):
         problem.workspace = self._workspace.data_ptr()
 
     @torch.compiler.disable
-    def add_gradient(self, strength: float) -> None:
+    def _add_flat_gradient(self, strength: float) -> None:
         written = []
 
         def operands(p: Tensor) -> _Operands:
@@ -72,44 +72,88 @@ class NativeKernel(Kernel):
             entries = self._table(operands)
         except table.Unsupported as error:
             self._warn(f"the native back end does not support {error}, so torch adds the penalty")
-            return super().add_gradient(strength)
+            return super()._add_flat_gradient(strength)
         problem = self._ready(entries)
         u = self.layout.sum_shards(self._u)
         problem.add_gradient(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
-        self._add_layer_gradients(strength)
 
     @torch.compiler.disable
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         if type(optimizer) not in fusion.FUSED_OPTIMIZERS:
             return False
+        try:
+            self._fuse(fusion.Plan(optimizer), strength, self._layers)
+        except table.Unsupported as error:
+            self._warn(f"the fused step does not support {error}, so each step reads Z twice")
+            return False
+        return True
+
+    def _step_unrotated(self, plan: fusion.Plan, strength: float) -> None:
+        if strength and self._bases_stand_alone:
+            if len(self._rotated_ids) == len(self.params):
+                return plan.commit(self._fused)
+            try:
+                return self._fuse(plan, strength, self._unrotated_layers, self._rotated_ids)
+            except table.Unsupported as error:
+                self._warn(f"the fused step does not support {error}, so torch takes the step")
+        super()._step_unrotated(plan, strength)
+
+    def _update_panel(
+        self, panel: rotation.Panel, pieces: Sequence[rotation.Piece], strength: float
+    ) -> None:
+        """The fused step of a problem whose parameters are the panel's move."""
+        records, offset = [], 0
+        try:
+            for piece in pieces:
+                tensors = piece.move, piece.grad, piece.first, piece.second
+                records.append(
+                    table.entry(offset, piece.move.shape, self._device, tensors, piece.options)
+                )
+                offset += piece.move.numel()
+        except table.Unsupported as error:
+            self._warn(f"the fused step does not support {error}, so torch takes the step")
+            return super()._update_panel(panel, pieces, strength)
+        problem = self._new_problem(offset, len(records), 0, table.STORAGE[torch.float32])
+        workspace = self._u.new_empty(-(-problem.workspace_bytes() // 8))
+        problem.workspace = workspace.data_ptr()
+        problem.anchor, problem.diagonal = panel.offset.data_ptr(), panel.curvature.data_ptr()
+        self._point(problem, b"".join(records))
+        problem.step(0, strength)
+
+    def _fuse(
+        self,
+        plan: fusion.Plan,
+        strength: float,
+        layers: Sequence[LocalBlock],
+        left_out: Collection[int] = (),
+    ) -> None:
+        """The fused step. If it raises `table.Unsupported`, it has changed nothing."""
         written = []
+        pulled = {id(self.params[index]) for layer in layers for index in layer.indices}
 
         def operands(p: Tensor) -> _Operands:
+            if id(p) in left_out:
+                return _READ_ONLY
             if self.moves(p):
                 written.append(p)
-                return (writable_gradient(p) if id(p) in self._factored else p.grad, *plan.read(p))
+                return (writable_gradient(p) if id(p) in pulled else p.grad, *plan.read(p))
             if p.grad is not None and id(p) in self._members:
                 raise table.Unsupported("a frozen parameter that still has a gradient")
             return _READ_ONLY
 
-        try:
-            plan = fusion.Plan(optimizer)
+        with plan.tentatively():
             entries = self._table(operands)
             tensors = [parameters.local(p) for p in self.params]
             if (addresses := [p.data_ptr() for p in tensors]) != self._disjoint_at:
                 fusion.check_disjoint(tensors)
                 self._disjoint_at = addresses
-        except table.Unsupported as error:
-            self._warn(f"the fused step does not support {error}, so each step reads Z twice")
-            return False
         problem = self._ready(entries)
         plan.commit(self._fused)
-        self._add_layer_gradients(strength)
+        self._add_layer_gradients(layers, strength)
         u = self.layout.sum_shards(self._u)
         problem.step(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
-        return True
 
     @torch.compiler.disable
     def _energy_and_projection(self) -> Tensor:
@@ -129,7 +173,16 @@ class NativeKernel(Kernel):
 
     def _ready(self, entries: bytes) -> Any:
         """The problem, pointed at these entries and with u made current."""
-        problem = self._problem
+        self._point(self._problem, entries)
+        self._problem.refresh()
+        return self._problem
+
+    def _new_problem(self, size: int, entries: int, rank: int, storage: int) -> Any:
+        problem = self._module.Problem(size, entries, rank, storage)
+        problem.variant, problem.device = self._variant, self._device.index or 0
+        return problem
+
+    def _point(self, problem: Any, entries: bytes) -> None:
         self._entries = self._upload(entries)
         problem.entries = self._entries.data_ptr()
         if self._device.type == "cuda":
@@ -137,8 +190,6 @@ class NativeKernel(Kernel):
                 raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")
             problem.stream = torch.cuda.current_stream(self._device).cuda_stream
         problem.threads = torch.get_num_threads()
-        problem.refresh()
-        return problem
 
     def _upload(self, records: bytes) -> Tensor:
         host = torch.frombuffer(bytearray(records or bytes(8)), dtype=torch.int64)

@@ -22,6 +22,8 @@ STORAGE = {torch.float32: 0, torch.bfloat16: 1, torch.int8: 3}
 
 Options = tuple[float, ...]
 """The fields of the struct of that name."""
+RATE, DECAY = 1, 5
+"""The positions of two of them. Those between are the betas and eps."""
 NO_UPDATE: Options = (FROZEN, 0, 0, 0, 0, 0, 0, 0)
 ADD_ONLY: Options = (SGD, 0, 0, 0, 0, 0, 0, 0)
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..curvature.layered import LayerBlock
+from ..curvature.eigenbasis import Eigenbasis
+from ..curvature.layered import LocalBlock
 from ..curvature.low_rank import LowRank
 from ..tracking import parameters
 from ..tracking.protection import Protection
+from . import rotation, table
+from .fusion import Plan
 
 
 class Kernel:
@@ -28,6 +32,13 @@ class Kernel:
         self._low_rank = self.curvature.term(LowRank)
         self._signs = self.curvature.anchor.new_tensor(self._low_rank.signs())
         self._layers = self.curvature.layers
+        bases = self.curvature.term(Eigenbasis).layers
+        self._rotated_indices = {index for layer in bases for index in layer.indices}
+        self._unrotated_layers = [block for block in self._layers if block not in bases]
+
+    @property
+    def has_bases(self) -> bool:
+        return bool(self._rotated_indices)
 
     def serves(self, state: Protection) -> bool:
         """False once `.to()` or the user has changed what this kernel was chosen for."""
@@ -44,20 +55,33 @@ class Kernel:
         """dᵀBd."""
         sums = self.layout.sum_shards(self._energy_and_projection())
         energy = sums[0] + (self._signs * sums[1:].square()).sum()
-        for layer, moved in self._layer_moves():
-            energy += (moved * layer.times(moved)).sum()
+        with torch.autocast(energy.device.type, enabled=False):
+            for layer in self._layers:
+                energy += layer.energy(self.params, self._anchors)
         return energy
 
-    @torch.no_grad()
     def add_gradient(self, strength: float) -> None:
         """grad += strength · Bd, on every parameter that is trained."""
-        delta = self._delta()
-        gradient = self.curvature.diagonal * delta
-        with torch.autocast(delta.device.type, enabled=False):
-            self._low_rank.add_product(self.layout, delta, gradient)
-        for index, part in enumerate(parameters.unflatten(gradient, self.params)):
-            self._add_to_gradient(index, part, strength)
-        self._add_layer_gradients(strength)
+        self._add_flat_gradient(strength)
+        self._add_layer_gradients(self._layers, strength)
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def rotated_step(self, optimizer: Optimizer, strength: float) -> None:
+        """Steps Adam on grad + strength · Bd, in the basis of each layer that has one.
+
+        Raises `table.Unsupported`, with nothing changed, if this optimizer cannot be rotated.
+        """
+        if type(optimizer) not in rotation.ROTATED_OPTIMIZERS:
+            raise table.Unsupported(type(optimizer).__name__)
+        plan = Plan(optimizer)
+        with torch.autocast(self.curvature.anchor.device.type, enabled=False):
+            layers = self._rotated_layers
+            read = [[plan.read(p) if self.moves(p) else None for p in r.params] for r in layers]
+            self._step_unrotated(plan, strength)
+            for layer, found in zip(layers, read, strict=True):
+                if any(found):
+                    layer.step(found, optimizer.state, strength, self._update_panel)
 
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         """Does `add_gradient` and `optimizer.step()` in one pass, or nothing and returns False."""
@@ -70,16 +94,55 @@ class Kernel:
             u = self._low_rank.project(delta)
         return torch.cat([(self.curvature.diagonal * delta.square()).sum()[None], u])
 
-    def _layer_moves(self) -> Iterator[tuple[LayerBlock, Tensor]]:
-        for layer in self._layers:
-            anchor = layer.matrix.pack(self._anchors)
-            yield layer, layer.matrix.pack(self.params).to(anchor.device) - anchor
+    @functools.cached_property
+    def _rotated_layers(self) -> list[rotation.RotatedLayer]:
+        bases, anchor = self.curvature.term(Eigenbasis).layers, self.curvature.anchor
+        largest = max(sum(self.params[i].numel() for i in layer.indices) for layer in bases)
+        with torch.inference_mode(False), torch.no_grad():
+            scratch = anchor.new_empty(4, largest)
+            return [rotation.RotatedLayer(b, self.params, self._anchors, scratch) for b in bases]
+
+    @functools.cached_property
+    def _rotated_ids(self) -> set[int]:
+        return {id(self.params[i]) for i in self._rotated_indices}
+
+    @functools.cached_property
+    def _bases_stand_alone(self) -> bool:
+        """Whether no other term has a say on the parameters that are rotated."""
+        others = {index for layer in self._unrotated_layers for index in layer.indices}
+        diagonals = self.layout.split(self.curvature.diagonal)
+        shared = (i in others or diagonals[i].any() for i in self._rotated_indices)
+        return not self.curvature.rank and not any(shared)
+
+    def _step_unrotated(self, plan: Plan, strength: float) -> None:
+        """Adds all other terms to the gradients, and steps the parameters that have no basis."""
+        if strength:
+            self._add_flat_gradient(strength)
+            self._add_layer_gradients(self._unrotated_layers, strength)
+        plan.commit(self._rotated_ids)
+
+    def _update_panel(
+        self, panel: rotation.Panel, pieces: Sequence[rotation.Piece], strength: float
+    ) -> None:
+        rotation.reference_update(panel, pieces, strength)
 
     @torch.no_grad()
-    def _add_layer_gradients(self, strength: float) -> None:
+    def _add_flat_gradient(self, strength: float) -> None:
+        """That of the diagonal and the low-rank term, which the native kernels fuse."""
+        delta = self._delta()
+        gradient = self.curvature.diagonal * delta
+        with torch.autocast(delta.device.type, enabled=False):
+            self._low_rank.add_product(self.layout, delta, gradient)
+        for index, part in enumerate(parameters.unflatten(gradient, self.params)):
+            self._add_to_gradient(index, part, strength)
+
+    @torch.no_grad()
+    def _add_layer_gradients(self, layers: Sequence[LocalBlock], strength: float) -> None:
         """A few matrix products per layer, which torch already does as quickly as can be."""
-        for layer, moved in self._layer_moves():
-            for index, part in layer.matrix.unpack(layer.times(moved), self.layout.shapes):
+        for layer in layers:
+            with torch.autocast(self.curvature.anchor.device.type, enabled=False):
+                parts = layer.gradients(self.params, self._anchors)
+            for index, part in parts:
                 self._add_to_gradient(index, part, strength)
 
     def _add_to_gradient(self, index: int, part: Tensor, strength: float) -> None:

@@ -24,16 +24,17 @@ class Penalized(Method):
 
     def __init__(self, model: Network, config: Config) -> None:
         super().__init__(model, config)
-        self.optimizer = CSQNOptimizer(
-            self.new_optimizer(),
-            self.strength,
-            rank=config.rank or 0,
-            reduction=config.reduction,
-            storage=getattr(torch, config.storage) if config.storage else None,
-            base=config.base or "diagonal",
-            protect=self.shared,
-            **self.options,
-        )
+        self.optimizer = self.wrap(self.new_optimizer())
+
+    def wrap(self, inner: torch.optim.Optimizer) -> CSQNOptimizer:
+        base = self.config.base or "diagonal"
+        return CSQNOptimizer(inner, self.strength, base=base, **self.shared_options())
+
+    def shared_options(self) -> dict[str, Any]:
+        config = self.config
+        storage = getattr(torch, config.storage) if config.storage else None
+        chosen = {"rank": config.rank or 0, "reduction": config.reduction, "storage": storage}
+        return {**chosen, "protect": self.shared, **self.options}
 
     def begin_task(self, head: int) -> None:
         self.optimizer.optimizer = self.new_optimizer()
@@ -73,7 +74,7 @@ class CSQNS(Penalized):
     def settings(cls, config: Config) -> Grid:
         if config.margin is not None:
             return ()
-        exact = config.base == "kronecker" or cls.options.get("method") == "nystrom"
+        exact = config.base is not None or cls.options.get("method") == "nystrom"
         return strengths(3, 10, 30, 100, 300) if exact else super().settings(config)
 
 

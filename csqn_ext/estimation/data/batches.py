@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
@@ -15,7 +16,7 @@ from tqdm.auto import tqdm
 from ...checks import check_count
 from ...distributed.team import ALONE, Team
 from ..randomness import RandomState
-from .nests import batch_size, map_tensors, take
+from .nests import batch_size, can_be_cut, map_tensors, take
 
 _SPOOL_IN_MEMORY = 1 << 22
 
@@ -89,6 +90,11 @@ class Batches:
         self.samples = seen
         self._passes += 1
 
+    def peek(self, count: int) -> Iterator[tuple[Any, int]]:
+        """The first so many batches, after a whole pass."""
+        self._random.restore()
+        return itertools.islice(self._replay() if self._spool else self._fresh(), count)
+
     def total_samples(self) -> int:
         """Of all processes, after a pass."""
         if not (total := sum(self._team.gather(self.samples))):
@@ -105,13 +111,13 @@ class Batches:
         left = self._limit
         for batch in self._data:
             size = batch_size(batch)
-            if left is not None and size > left:
+            if left is not None and size > left and can_be_cut(batch, size):
                 batch, size = take(batch, size, 0, left), left
             if size:
                 if self._spool is not None:
                     self._record(self._spool, batch, size)
                 yield batch, size
-            if left is not None and not (left := left - size):
+            if left is not None and (left := left - size) <= 0:
                 return
 
     def _record(self, spool: IO[bytes], batch: Any, size: int) -> None:

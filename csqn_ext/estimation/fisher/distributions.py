@@ -24,7 +24,7 @@ class Predictions(ABC):
     weights: Tensor
     """Each row's share of the loss, (R, 1), or each number's, (R, C)."""
     temperature: float = 1.0
-    """T: F is that of the logits divided by T, and is itself divided by T."""
+    """What the logits are divided by."""
 
     @property
     @abstractmethod
@@ -87,7 +87,7 @@ class Categorical(Predictions):
         return ((tops - chance) / (1 - chance)).mean(1)
 
     def _scales(self, rows: Tensor) -> Tensor:
-        return self.weights[rows] / self.temperature
+        return self.weights[rows] / self.temperature**2
 
     def _centred(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """u − p · Σu for u = function(rows, their probabilities p), in the shape of `output`."""
@@ -127,10 +127,10 @@ class Bernoulli(Gaussian):
     from_logits: bool = True
 
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
-        margins = self._logits()[self.weights > 0].abs()
+        margins = self.logits()[self.weights > 0].abs()
         return torch.stack([(margins / (2 * t)).tanh().mean() for t in temperatures])
 
-    def _logits(self) -> Tensor:
+    def logits(self) -> Tensor:
         values = _wide(self.output).reshape(self.shape)
         return values if self.from_logits else values.logit(torch.finfo(values.dtype).eps)
 
@@ -138,6 +138,6 @@ class Bernoulli(Gaussian):
         def variance(logits: Tensor) -> Tensor:
             return logits.sigmoid() * (-logits).sigmoid()
 
-        logits = self._logits()
-        curvature = self.weights * variance(logits / self.temperature) / self.temperature
+        logits = self.logits()
+        curvature = self.weights * variance(logits / self.temperature) / self.temperature**2
         return curvature if self.from_logits else curvature / variance(logits).square()

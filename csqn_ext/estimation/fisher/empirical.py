@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...tracking import parameters
 from ..data.batches import Batches
-from ..data.nests import map_tensors, take, tensors_of
+from ..data.nests import can_be_cut, map_tensors, take, tensors_of
 from ..objective import Gradients, Objective
 
 
@@ -57,6 +57,11 @@ class _PerSample:
 
     def __call__(self, batch: Any, size: int) -> Iterator[Gradients]:
         self._objective.loss(batch)  # checks it
+        if size > 1 and not can_be_cut(batch, size, constants=True):
+            raise ValueError(
+                "fisher='sample' takes a batch apart, and this one is not made of tensors with a "
+                "row per sample. Use fisher='batch', or CSQNOptimizer.auto"
+            )
         done = 0
         while self._vmap and self._chunk > 1 and done < size:
             stop = min(size, done + self._chunk)

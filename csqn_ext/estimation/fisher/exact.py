@@ -22,11 +22,12 @@ from ...curvature.matrix import LayerMatrix
 from ...curvature.term import Term
 from ...tracking import parameters
 from ..data.batches import Batches
-from ..data.nests import take
+from ..data.nests import can_be_cut, take
 from ..graph import graph_nodes, kind_of, saved
 from ..objective import Objective
 from . import columns, likelihood
 from .columns import Columns
+from .distributions import Gaussian
 from .likelihood import Forward
 from .recorder import Call, Recorder, find_calls, reached
 from .rules import Convolution, Rows
@@ -40,15 +41,17 @@ DRAWS = 4
 def exact_fisher(
     objective: Objective,
     batches: Batches,
-    *,
     factored: bool = False,
     noise: torch.Generator | None = None,
-) -> list[Term]:
-    """With `noise`, what would take many passes gets an unbiased estimate from a few."""
+) -> tuple[list[Term], bool]:
+    """With `noise`, what would take many passes gets an unbiased estimate from a few.
+
+    Also returns whether the loss has a term whose Fisher vanishes as the model grows sure.
+    """
     sums = _Sums(objective, factored, noise)
     for batch, size in batches.read("Fisher"):
         sums.add(objective.place(batch), size)
-    return sums.mean(batches.total_samples())
+    return sums.mean(batches.total_samples()), any(objective.team.gather(sums.flattens))
 
 
 class _Sums:
@@ -61,10 +64,12 @@ class _Sums:
         self._parts = parameters.unflatten(self._diagonal, objective.params)
         self._shapes = [p.shape for p in objective.params]
         self._moments: dict[LayerMatrix, list[Tensor]] = {}
+        self.flattens = False
 
     def add(self, batch: Any, size: int) -> None:
         forward = likelihood.predict(self._objective, batch)
         found = forward.predictions
+        self.flattens |= not found or any(type(p) is not Gaussian for p in found)
         outputs = sum(p.shape[0] * p.shape[1] for p in found) // size
         by_sample = all(p.shape[0] == size for p in found) and not _samples_interact(forward)
         sampled = self._may_sample and (outputs > SAMPLE_FROM_OUTPUTS or not by_sample)
@@ -184,7 +189,7 @@ class _Sums:
     def _is_separable(self, forward: Forward, batch: Any, size: int) -> bool:
         """Whether each sample on its own gives its row of the batch's predictions. Passes over
         single samples are then the quicker way to the same numbers."""
-        if self._may_sample:
+        if self._may_sample or not can_be_cut(batch, size):
             return False
         tolerance = self._objective.precision**0.5
         try:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..fisher.distributions import Predictions
 from ..fisher.likelihood import predict
 from ..objective import Gradients, Objective
+from .kinks import Pattern
 from .second_order import SecondOrderLayers
 from .strategies import Products, Strategy, central_differences, differentiate_along, stack_of_one
 
@@ -31,12 +32,18 @@ def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: in
 def differences(
     objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
 ) -> Products:
+    pattern = Pattern()
+
+    def found() -> list[Predictions]:
+        with pattern:
+            return predict(objective, batch).predictions
+
     def outputs() -> Gradients:
-        return [p.output.detach() for p in predict(objective, batch).predictions]
+        return [p.output.detach() for p in found()]
 
     return _pull_back(
         objective,
-        predict(objective, batch).predictions,
+        found(),
         central_differences(objective, outputs, vectors),
     )
 

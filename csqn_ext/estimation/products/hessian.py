@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -93,7 +94,7 @@ class HessianProducts:
     def __call__(self, batches: Batches, vectors: Tensor) -> Tensor:
         objective = self._objective
         total = torch.zeros_like(vectors)
-        directions = parameters.unflatten(vectors, objective.params)
+        directions = self._without_padding(parameters.unflatten(vectors, objective.params))
         sums = parameters.unflatten(total, objective.params)
         chunk = 0
         stream = batches.read("Hessian products")
@@ -131,6 +132,31 @@ class HessianProducts:
                     raise
                 self._objective.gradients(batch)  # a fault of the batch itself surfaces here
                 self._step_down("graph" if self.strategy == "vmap" else "differences", error)
+
+    def _without_padding(self, directions: list[Tensor]) -> list[Tensor]:
+        """An embedding's padding row is a constant to backward passes, but not to forward-mode
+        differentiation or to differences. So no vector may move it. If the table is tied to a layer
+        that does train that row, only "graph" tells the two uses apart."""
+        model = self._objective.model
+        index = {id(p): i for i, p in enumerate(self._objective.params)}
+        holders = Counter(id(p) for m in model.modules() for p in m.parameters(recurse=False))
+        tables = [m for m in model.modules() if isinstance(m, (nn.Embedding, nn.EmbeddingBag))]
+        for table in tables:
+            if table.padding_idx is None or (i := index.get(id(table.weight))) is None:
+                continue
+            if holders[id(table.weight)] == sum(t.weight is table.weight for t in tables):
+                first = parameters.local_extent(table.weight)[0] // table.embedding_dim
+                if 0 <= table.padding_idx - first < directions[i].shape[1]:
+                    directions[i] = directions[i].clone()
+                    directions[i][:, table.padding_idx - first] = 0
+            elif self.strategy == "vmap":
+                self._step_down("graph", ValueError("a tied embedding has a padding row"))
+            elif self.strategy == "differences" and "vmap" in self._ladder:
+                self._objective.note_once(
+                    "gradient differences move the padding row of a tied embedding, which matters "
+                    "only if the loss depends on padded positions"
+                )
+        return directions
 
     def _step_down(self, strategy: str, error: Exception) -> None:
         self._objective.step_down(f"strategy {self.strategy!r}", repr(strategy), error)

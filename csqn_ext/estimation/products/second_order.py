@@ -26,7 +26,7 @@ class SecondOrderLayers(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         replacement = _REPLACEMENTS.get(func)
-        if replacement and args and _is_plain(args[0]) and not _may_be_recomputed():
+        if replacement and args and _is_plain(args[0]) and not may_be_recomputed():
             result = replacement(*args, **kwargs)
             if result is not None:
                 return result
@@ -74,7 +74,7 @@ def _is_plain(x: Any) -> bool:
     )
 
 
-def _may_be_recomputed() -> bool:
+def may_be_recomputed() -> bool:
     """Activation checkpointing would replay the layer outside this mode, with another graph."""
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks("probing for hooks"):

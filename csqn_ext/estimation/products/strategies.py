@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...tracking import parameters
 from ..objective import Gradients, Objective
+from .kinks import Pattern
 from .second_order import SecondOrderLayers
 
 Products = Iterator[tuple[int, Gradients]]
@@ -66,8 +67,21 @@ def differences(
     objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
 ) -> Products:
     """(∇ℓ(θ + hv) − ∇ℓ(θ − hv)) / 2h, which needs only first derivatives."""
-    for slopes in central_differences(objective, lambda: objective.gradients(batch), vectors):
+    pattern = Pattern()
+
+    def gradients() -> Gradients:
+        with pattern:
+            return objective.gradients(batch, pattern.hold)
+
+    gradients()
+    for slopes in central_differences(objective, gradients, vectors):
         yield 1, stack_of_one(slopes)
+    if pattern.escaped:
+        objective.note_once(
+            f"gradient differences cross the kinks of {', '.join(sorted(pattern.escaped))}, so the "
+            "low-rank term may be far off. rank=0 needs no such products",
+            warn=True,
+        )
 
 
 def central_differences(

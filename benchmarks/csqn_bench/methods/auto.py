@@ -1,0 +1,17 @@
+"""`CSQNOptimizer.auto`, with nothing tuned unless `--strength` is given."""
+
+from __future__ import annotations
+
+import torch
+
+from csqn_ext import CSQNOptimizer
+
+from .csqn import Penalized
+
+
+class Auto(Penalized):
+    name = "auto"
+    defaults = {"strength": None, "rank": None, "reduction": None, "storage": None}
+
+    def wrap(self, inner: torch.optim.Optimizer) -> CSQNOptimizer:
+        return CSQNOptimizer.auto(inner, strength=self.config.strength, **self.shared_options())

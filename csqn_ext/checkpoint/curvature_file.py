@@ -1,0 +1,277 @@
+"""The curvature alone, by parameter name, as a safetensors file. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from ..checks import check_choice, check_count, check_non_negative, check_tensor
+from ..curvature.adapters import AdaptedWeight, Adapters
+from ..curvature.diagonal import Diagonal
+from ..curvature.eigenbasis import Eigenbasis
+from ..curvature.kronecker import Kronecker
+from ..curvature.low_rank import LowRank
+from ..curvature.term import Layout
+from ..curvature.tiles import TiledRows, decode_labels
+from ..curvature.total import Curvature
+from ..settings import DTYPES
+from ..tracking import lora, names, parameters, relinking
+from ..tracking.protection import Protection
+from . import fingerprint
+
+VERSION = 1
+_KEY = "csqn_curvature"
+
+_Tensors = dict[str, Tensor]
+"""Under keys of the form "<parameter name>/<part>"."""
+
+
+@torch.no_grad()
+def save(path: Path, model: nn.Module, state: Protection, strength: float) -> None:
+    curvature, tensors = state.curvature, _tensors_of(model)
+    if not curvature.tasks:
+        raise ValueError("there is no curvature to save; call consolidate() first")
+    known = {id(p): name for name, p in reversed(tensors.items())}
+    adapters = curvature.term(Adapters).layers
+    linked = {index for block in adapters for index in block.indices}
+    strangers = sum(id(p) not in known for p in state.params)
+    if strangers := strangers + sum(block.name not in tensors for block in adapters):
+        raise ValueError(f"{strangers} protected parameters are not in model, so they have no name")
+
+    split, stored = curvature.layout.split, {}
+    anchors, diagonals = split(curvature.anchor), split(curvature.diagonal)
+    rows = [split(block.dense(curvature.size, block.working_dtype)) for block in curvature.blocks]
+    for i, p in enumerate(state.params):
+        if i not in linked:
+            stored[f"{(name := known[id(p)])}/fingerprint"] = fingerprint.fingerprint(anchors[i])
+            stored |= {f"{name}/diagonal": diagonals[i]} if diagonals[i].any() else {}
+            stored |= {f"{name}/low_rank_{k}": parts[i] for k, parts in enumerate(rows)}
+    sites = {site.name: site for site in lora.find_sites(model, state.params)}
+    for block in adapters:
+        values = tensors[block.name]
+        if block.link is not None and block.name in sites:
+            values = sites[block.name].adapted(*(anchors[i] for i in block.indices))
+        stored[f"{block.name}/fingerprint"] = fingerprint.fingerprint(values)
+    if linked and curvature.rank:
+        warnings.warn("the low-rank term over LoRA's own parameters is not saved", stacklevel=3)
+
+    bases = [relinking.by_name(b, state.params, known) for b in curvature.term(Eigenbasis).layers]
+    factors = [block.encode() for block in curvature.term(Kronecker).layers]
+    for block in factors:
+        block["name"] = known[id(state.params[block.pop("weight")])]
+        block["bias"] = None if block["bias"] is None else known[id(state.params[block["bias"]])]
+    saved = {key.rpartition("/")[0] for key in stored}
+    header = {
+        "version": VERSION,
+        "tasks": curvature.tasks,
+        "strength": strength,
+        "shapes": {name: list(tensors[name].shape) for name in sorted(saved)},
+        "aliases": {
+            a: known[id(p)] for a, p in tensors.items() if a not in saved and known[id(p)] in saved
+        },
+        "bases": [_set_aside(replace(b, link=None).encode(), stored) for b in (*bases, *adapters)],
+        "factors": [_set_aside(block, stored) for block in factors],
+        "low_rank": [
+            {"rank": b.rank, "sign": b.sign, "tasks": b.tasks, "dtype": str(b.values.dtype)}
+            for b in curvature.blocks
+        ],
+    }
+    _write(path, header, {key: t.to("cpu", copy=True).contiguous() for key, t in stored.items()})
+
+
+@torch.no_grad()
+def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, float]:
+    """The file's curvature over this optimizer's parameters, anchored where they are, and its λ."""
+    tensors = _tensors_of(model)
+    trained = [p for p in state.selection or state.members if p.requires_grad]
+    header, stored = _read(path)
+    try:
+        sources = {name: name for name in header["shapes"]} | header["aliases"]
+        sources = _checked_sources(
+            sources, header, stored, tensors, lora.find_sites(model, trained)
+        )
+        loaded = _assemble(header, stored, sources, tensors, trained)
+        loaded = relinking.relink(
+            replace(state, curvature=loaded[0], params=loaded[1]), model, trained
+        )
+        strength = check_non_negative("strength", header["strength"])
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}") from error
+    except (ValueError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from error
+    covered = set(map(id, loaded.params))
+    if not any(id(p) in covered for p in trained):
+        raise ValueError(f"{path} covers none of the optimizer's parameters; are they model's?")
+    known = {id(p): name for name, p in tensors.items()}
+    if bare := [known.get(id(p), "one outside model") for p in trained if id(p) not in covered]:
+        warnings.warn(
+            f"{path} has no curvature for {len(bare)} trained parameters, such as {bare[0]}. They "
+            "are free until the next consolidation; to choose that, leave them out of protect=",
+            stacklevel=3,
+        )
+    adapted = any(block.link for block in loaded.curvature.term(Adapters).layers)
+    if adapted and any(block["rank"] for block in header["low_rank"]):
+        warnings.warn("the file's low-rank term does not act on LoRA adapters", stacklevel=3)
+    return loaded.follow(state.members), strength
+
+
+def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
+    if any(map(parameters.is_sharded, model.parameters())):
+        raise ValueError("a curvature file cannot be used with parameters that FSDP2 shards")
+    return names.named_tensors(model)
+
+
+def _set_aside(block: dict[str, Any], stored: _Tensors) -> dict[str, Any]:
+    """Moves a block's tensors to `stored`, and returns the rest."""
+    stored |= {f"{block['name']}/{k}": v for k, v in block.items() if isinstance(v, Tensor)}
+    return {key: value for key, value in block.items() if not isinstance(value, Tensor)}
+
+
+def _parts_of(name: str, stored: _Tensors) -> _Tensors:
+    return {k.removeprefix(f"{name}/"): t for k, t in stored.items() if k.startswith(f"{name}/")}
+
+
+def _checked_sources(
+    sources: Mapping[str, str],
+    header: Mapping[str, Any],
+    stored: _Tensors,
+    tensors: Mapping[str, Tensor],
+    sites: Sequence[lora.Site],
+) -> dict[str, str]:
+    """For each of the model's tensors that the file knows, one name of it and the file's name."""
+    adapted = {site.name: site for site in sites}
+    found: dict[int, tuple[str, str]] = {}
+    for name, source in sources.items():
+        if name not in tensors:
+            continue
+        p, shape = tensors[name], tuple(header["shapes"][source])
+        if p.shape != shape:
+            raise ValueError(
+                f"it is of another model: {name} has shape {shape} there, and {tuple(p.shape)} here"
+            )
+        saved = check_tensor("a fingerprint", stored[f"{source}/fingerprint"], fingerprint.SHAPE)
+        site = adapted.get(name)
+        if not fingerprint.matches(saved, p if site is None else site.adapted(site.up, site.down)):
+            raise ValueError(
+                f"it is for other weights: {name} differs from what was consolidated. Load the "
+                "curvature before training, into the weights that it was estimated on"
+            )
+        if site is not None and source not in [block["name"] for block in header["bases"]]:
+            raise ValueError(f"LoRA needs a basis for {name}; estimate it with base='eigen'")
+        found.setdefault(id(p), (name, source))
+    if absent := header["shapes"].keys() - {s for name, s in sources.items() if name in tensors}:
+        raise ValueError(f"it is of another model: this one has no {min(absent)}")
+    return dict(found.values())
+
+
+def _assemble(
+    header: Mapping[str, Any],
+    stored: _Tensors,
+    sources: Mapping[str, str],
+    tensors: Mapping[str, Tensor],
+    trained: Sequence[Tensor],
+) -> tuple[Curvature, tuple[Tensor, ...]]:
+    """The terms over the trained parameters. All bases still wait for their weight or adapter."""
+    moving = set(map(id, trained))
+    wanted = {name for name in sources if id(tensors[name]) in moving}
+    factors = [b for b in header["factors"] if wanted & {b["name"], b["bias"]}]
+    wanted |= {name for block in factors for name in (block["name"], block["bias"]) if name}
+    order = [name for name in sources if name in wanted]
+    params = tuple(tensors[name] for name in order)
+    layout = Layout(parameters.local_shapes(params))
+    like = torch.zeros(0, dtype=parameters.compute_dtype(trained), device=trained[0].device)
+    anchor = parameters.flatten(params, like.dtype) if params else like
+
+    def gathered(part: str, *leading: int) -> Tensor:
+        flat = like.new_zeros(*leading, layout.size)
+        for name, view in zip(order, layout.split(flat), strict=True):
+            if (key := f"{sources[name]}/{part}") in stored:
+                view.copy_(check_tensor(key, stored[key], tuple(view.shape)))
+        return flat
+
+    blocks = []
+    for k, block in enumerate(header["low_rank"] if params else ()):
+        check_choice("the dtype of Z", block["dtype"], DTYPES)
+        sign, tasks = decode_labels(block)
+        held = (len(t) for key, t in stored.items() if key.endswith(f"/low_rank_{k}"))
+        rows = gathered(f"low_rank_{k}", min(block["rank"], max(held, default=0)))
+        blocks.append(TiledRows.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=tasks))
+    layers = [
+        _parts_of(b["name"], stored)
+        | {"weight": order.index(b["name"]), "bias": b["bias"] and order.index(b["bias"])}
+        for b in factors
+    ]
+    bases = [
+        AdaptedWeight.decode(_parts_of(source, stored) | block | {"name": name}, layout, like)
+        for block in header["bases"]
+        for name, source in sources.items()
+        if source == block["name"]
+    ]
+    terms = (
+        Diagonal.decode({"diagonal": gathered("diagonal")}, layout, like),
+        LowRank(tuple(blocks)),
+        Kronecker.decode({Kronecker.key: layers}, layout, like),
+        Adapters(tuple(bases)),
+    )
+    return Curvature.of(layout, anchor, terms, check_count("tasks", header["tasks"], 1)), params
+
+
+def _digest(text: str, stored: _Tensors) -> str:
+    digest = hashlib.sha256(text.encode())
+    for key, tensor in sorted(stored.items()):
+        digest.update(f"{key} {tensor.dtype} {tuple(tensor.shape)}".encode())
+        digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _write(path: Path, header: Mapping[str, Any], stored: _Tensors) -> None:
+    text = json.dumps(header)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        partial.touch()
+        mode = partial.stat().st_mode  # safetensors would leave it readable by its owner alone
+        safetensors.torch.save_file(stored, partial, {_KEY: text, "sha256": _digest(text, stored)})
+        partial.chmod(mode)
+        with partial.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], _Tensors]:
+    path.open("rb").close()  # for the usual errors about a path
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if _KEY not in metadata:
+                raise ValueError("it is a safetensors file, but not one of save_curvature")
+            header = json.loads(metadata[_KEY])
+            if (version := check_count("its format version", header["version"], 1)) > VERSION:
+                raise ValueError(
+                    f"it has format version {version}, and this csqn-ext reads up to version "
+                    f"{VERSION}; upgrade csqn-ext"
+                )
+            stored = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged, or no curvature file: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from error
+    if metadata.get("sha256") != _digest(metadata[_KEY], stored):
+        raise ValueError(f"{path} is damaged: its contents do not match its checksum")
+    return header, stored

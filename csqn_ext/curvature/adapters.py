@@ -1,0 +1,197 @@
+"""The term for LoRA: a frozen weight's curvature, which penalizes the product of its adapter.
+
+With ΔW = s (U V − U₀ V₀) = s L R for L = [U − U₀ | U₀] and R = [V ; V − V₀], the energy is the sum of
+the elementwise product of Lᵀ G L and R A Rᵀ, two 2r × 2r matrices. Nothing is as large as the weight.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..checks import check_count, check_non_negative
+from ..settings import Settings
+from .eigenbasis import merged_factors
+from .layered import LayeredTerm, LocalBlock, Pieces
+from .spectral import SpectralFactor
+from .term import Layout, MergeContext, Rearrangement
+
+
+@dataclass(frozen=True)
+class Link:
+    """The adapter that a weight has now."""
+
+    up: int
+    """U, (outputs, r), as an index into the protected parameters."""
+    down: int
+    """V, (r, inputs)."""
+    scaling: float
+    flipped: bool
+    """Whether U meets the inputs of the weight's matrix, as when that is tied to an embedding."""
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptedWeight(LocalBlock):
+    """The factors of one frozen weight. Without a link they only wait for an adapter."""
+
+    name: str
+    """The weight's, in the model without adapters. It outlasts them."""
+    shape: tuple[int, ...]
+    split: int
+    transposed: bool
+    bias: str | None
+    """The name of the bias, if the factors have a column for it."""
+    outputs: SpectralFactor
+    inputs: SpectralFactor
+    link: Link | None = None
+    anchors: tuple[Tensor, ...] = field(default=(), repr=False)
+    """U₀ and V₀, as views of the anchor."""
+
+    coverage = "basis"
+
+    @property
+    def key(self) -> Hashable:
+        return self.name
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return () if self.link is None else (self.link.up, self.link.down)
+
+    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        if self.link is None:
+            return self.outputs.values.new_zeros(())
+        up, down = self._matrices(params)
+        left, right = self._change(up - self.anchors[0], down - self.anchors[1], down)
+        grams = (left @ self._times(0, left).mT) * (right @ self._times(1, right).mT)
+        return self.link.scaling**2 * grams.sum()
+
+    def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
+        if self.link is None:
+            return []
+        up, down = self._matrices(params)
+        change = self._change(up - self.anchors[0], down - self.anchors[1], down)
+        return self._pull_back(change, up, down, params)
+
+    def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
+        """Of the penalty's Hessian at the anchor."""
+        if self.link is None:
+            return []
+        up, down = self._matrices(parts, leading)
+        at = [anchor.to(up) for anchor in self.anchors]
+        return self._pull_back(self._change(up, down, at[1]), at[0], at[1], parts)
+
+    def diagonals(self, shapes: Sequence[torch.Size]) -> Pieces:
+        if self.link is None:
+            return []
+        pieces = []
+        for side, index in enumerate(self.indices):
+            other = self.anchors[1 - side]
+            sizes = (other * self._times(1 - side, other)).sum(1, keepdim=True)
+            own = self._factor(side).diagonal()[: self.anchors[side].shape[1]]
+            piece = self.link.scaling**2 * sizes * own
+            pieces.append((index, (piece if side else piece.T).reshape(shapes[index])))
+        return pieces
+
+    def merged(self, new: AdaptedWeight, context: MergeContext) -> AdaptedWeight:
+        width = len(new.inputs.values)
+        inputs = new.inputs.widened(torch.arange(width), len(self.inputs.values))
+        pairs = (self.outputs, self.inputs), (new.outputs, inputs)
+        outputs, inputs = merged_factors(pairs, context)
+        return replace(self, outputs=outputs, inputs=inputs, link=new.link)
+
+    def rearranged(self, change: Rearrangement) -> AdaptedWeight:
+        if self.link is None:
+            return self
+        up, down = (change.sources.index(index) for index in self.indices)
+        return replace(self, link=replace(self.link, up=up, down=down)).checked(change.new)
+
+    def anchored(self, anchors: Sequence[Tensor]) -> AdaptedWeight:
+        return replace(self, anchors=() if self.link is None else self._matrices(anchors))
+
+    def to(self, device: torch.device) -> AdaptedWeight:
+        return replace(self, outputs=self.outputs.to(device), inputs=self.inputs.to(device))
+
+    @property
+    def nbytes(self) -> int:
+        return self.outputs.nbytes + self.inputs.nbytes
+
+    def encode(self) -> dict[str, Any]:
+        form = {"name": self.name, "shape": list(self.shape), "split": self.split}
+        form |= {"transposed": self.transposed, "bias": self.bias}
+        link = {"link": None if self.link is None else dict(vars(self.link))}
+        return form | link | self.outputs.encode("outputs") | self.inputs.encode("inputs")
+
+    @classmethod
+    def decode(cls, stored: Mapping[str, Any], layout: Layout, like: Tensor) -> AdaptedWeight:
+        shape = torch.Size(check_count("a weight's size", n, 1) for n in stored["shape"])
+        split, transposed = check_count("a split", stored["split"], 1), stored["transposed"] is True
+        rows, columns = (shape[:split].numel(), shape[split:].numel())[:: -1 if transposed else 1]
+        bias = None if stored["bias"] is None else str(stored["bias"])
+        outputs = SpectralFactor.decode(stored, "outputs", rows, like)
+        inputs = SpectralFactor.decode(stored, "inputs", columns + (bias is not None), like)
+        if (link := stored["link"]) is not None:
+            up, down = (check_count(f"an adapter's {key}", link[key], 0) for key in ("up", "down"))
+            scaling = check_non_negative("an adapter's scaling", link["scaling"])
+            link = Link(up, down, scaling, link["flipped"] is True)
+        form = str(stored["name"]), tuple(shape), split, transposed, bias
+        return cls(*form, outputs, inputs, link).checked(layout)
+
+    def checked(self, layout: Layout) -> AdaptedWeight:
+        if self.link is not None:
+            up, down = (layout.shapes[index] for index in self.indices)
+            widths = len(self.outputs.values), len(self.inputs.values) - (self.bias is not None)
+            fitting = (up[0], down[1:].numel())[:: -1 if self.link.flipped else 1]
+            if fitting != widths or up[1:].numel() != down[0]:
+                raise ValueError(
+                    f"an adapter of shapes {tuple(up)} and {tuple(down)} does not fit the "
+                    f"curvature of {self.name}, of shape {self.shape}"
+                )
+        return self
+
+    def _matrices(self, parts: Sequence[Tensor], leading: int = 0) -> tuple[Tensor, Tensor]:
+        """Uᵀ and V, each with r rows."""
+        up, down = (parts[index].flatten(leading + 1) for index in self.indices)
+        return up.mT, down
+
+    def _change(self, up: Tensor, down: Tensor, whole_down: Tensor) -> tuple[Tensor, Tensor]:
+        """Lᵀ and R, from the moves of Uᵀ and V."""
+        anchor, whole_down = self.anchors[0].to(up).expand_as(up), whole_down.to(down)
+        return torch.cat([up, anchor], -2), torch.cat([whole_down.expand_as(down), down], -2)
+
+    def _pull_back(
+        self, change: tuple[Tensor, Tensor], up: Tensor, down: Tensor, like: Sequence[Tensor]
+    ) -> Pieces:
+        """s² G L R A, times Vᵀ for U and times Uᵀ for V."""
+        assert self.link is not None
+        left, right = (self.link.scaling * self._times(side, m) for side, m in enumerate(change))
+        grads = (down.to(right) @ right.mT @ left).mT, up.to(left) @ left.mT @ right
+        return [(i, g.reshape(like[i].shape)) for i, g in zip(self.indices, grads, strict=True)]
+
+    def _factor(self, side: int) -> SpectralFactor:
+        """That of U for side 0, and of V for side 1."""
+        assert self.link is not None
+        return self.inputs if side != self.link.flipped else self.outputs
+
+    def _times(self, side: int, rows: Tensor) -> Tensor:
+        factor, width = self._factor(side), rows.shape[-1]
+        return factor.times(F.pad(rows, (0, len(factor.values) - width)))[..., :width]
+
+
+class Adapters(LayeredTerm[AdaptedWeight]):
+    """What `base="eigen"` gives the weights that LoRA adapts."""
+
+    key = "adapters"
+    block = AdaptedWeight
+
+    def anchored(self, layout: Layout, anchor: Tensor) -> Adapters:
+        anchors = layout.split(anchor) if self.layers else ()
+        return Adapters(tuple(layer.anchored(anchors) for layer in self.layers))
+
+    def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
+        """The eigenbasis counts an adapter's widths already."""
+        return 0

@@ -1,0 +1,115 @@
+"""The eigenbasis term of the curvature: diagonal in each layer's own rotated basis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..settings import Settings
+from .layered import LayerBlock, LayeredTerm
+from .matrix import LayerMatrix
+from .spectral import SpectralFactor, weighted_sum
+from .term import Layout, MergeContext, Rearrangement
+
+Factors = tuple[SpectralFactor, SpectralFactor]
+
+
+@dataclass(frozen=True, eq=False)
+class EigenFactors(LayerBlock):
+    """G ⊗ A for two spectral factors. With D̃ = Q_gᵀ D Q_a, its quadratic is Σ gᵢ aⱼ D̃ᵢⱼ²."""
+
+    outputs: SpectralFactor
+    """G, which holds the scale."""
+    inputs: SpectralFactor
+    """A."""
+
+    coverage = "basis"
+
+    def rotate_in(self, matrix: Tensor) -> Tensor:
+        return self.outputs.rotate_in(self.inputs.rotate_in(matrix).mT).mT
+
+    def rotate_out(self, matrix: Tensor) -> Tensor:
+        return self.outputs.rotate_out(self.inputs.rotate_out(matrix).mT).mT
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return self.outputs.times(self.inputs.times(matrix).mT).mT
+
+    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        squares = self.rotate_in(self.moved(params, anchors)).square_()
+        return self.outputs.values.to(squares) @ squares @ self.inputs.values.to(squares)
+
+    def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]:
+        values = torch.outer(self.outputs.values, self.inputs.values).add_(damping)
+        return (self.rotate_out(self.rotate_in(matrix) / values) for matrix in stack)
+
+    def diagonal(self) -> Tensor:
+        return torch.outer(self.outputs.diagonal(), self.inputs.diagonal())
+
+    def merged(self, new: EigenFactors, context: MergeContext) -> EigenFactors:
+        pairs = (self.outputs, self.inputs), (new.outputs, new.inputs)
+        return EigenFactors(self.matrix, *merged_factors(pairs, context))
+
+    def rearranged(self, change: Rearrangement) -> EigenFactors:
+        matrix, rows, columns = self.matrix.rearranged(change)
+        height, width = matrix.widths(change.new.shapes)
+        return EigenFactors(
+            matrix, self.outputs.widened(rows, height), self.inputs.widened(columns, width)
+        )
+
+    def to(self, device: torch.device) -> EigenFactors:
+        return EigenFactors(self.matrix, self.outputs.to(device), self.inputs.to(device))
+
+    @property
+    def nbytes(self) -> int:
+        return self.outputs.nbytes + self.inputs.nbytes
+
+    def encode(self) -> dict[str, Any]:
+        return asdict(self.matrix) | self.outputs.encode("outputs") | self.inputs.encode("inputs")
+
+    @classmethod
+    def decode(cls, stored: Mapping[str, Any], layout: Layout, like: Tensor) -> EigenFactors:
+        matrix = LayerMatrix.decode(stored, layout)
+        sides = zip(("outputs", "inputs"), matrix.widths(layout.shapes), strict=True)
+        return cls(matrix, *(SpectralFactor.decode(stored, side, n, like) for side, n in sides))
+
+
+def merged_factors(pairs: Sequence[Factors], context: MergeContext) -> Factors:
+    """One product for a sum of products. It keeps both partial traces, as the Kronecker term's
+    merge does. One process computes it for all, since eigenvectors are not unique."""
+
+    def merge() -> list[SpectralFactor]:
+        traces = [(g.values.sum().item(), a.values.sum().item()) for g, a in pairs]
+        total = sum(g * a for g, a in traces)
+        outputs = [(a, pair[0]) for (_, a), pair in zip(traces, pairs, strict=True)]
+        inputs = [(g / total, pair[1]) for (g, _), pair in zip(traces, pairs, strict=True)]
+        sums = (weighted_sum(side, context.settings.directions) for side in (outputs, inputs))
+        return [factor.to(torch.device("cpu")) for factor in sums]
+
+    outputs, inputs = (f.to(pairs[0][0].values.device) for f in context.team.from_first(merge))
+    return outputs, inputs
+
+
+class Eigenbasis(LayeredTerm[EigenFactors]):
+    """The term of `base="eigen"`. No parameter is in two of its layers."""
+
+    key = "eigenbasis"
+    block = EigenFactors
+
+    def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
+        """Sketches of twice as many directions, the new task's bases, and the merged ones."""
+        if settings.base != "eigen":
+            return 0
+        widths = (n for s in layout.shapes if len(s) > 1 for n in (s[0], s[1:].numel() + 1))
+        return dtype.itemsize * sum(n * min(3 * n, 4 * settings.directions + 4) for n in widths)
+
+    @classmethod
+    def decode(cls, stored: Mapping[str, Any], layout: Layout, like: Tensor) -> Eigenbasis:
+        term = super().decode(stored, layout, like)
+        indices = [index for layer in term.layers for index in layer.indices]
+        if len(set(indices)) != len(indices):
+            raise ValueError("a parameter is in the basis of two layers")
+        return term

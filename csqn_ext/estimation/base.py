@@ -1,0 +1,131 @@
+"""The base B0 of one task, in whichever form the settings ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ..checks import all_finite
+from ..curvature.adapters import AdaptedWeight, Adapters, Link
+from ..curvature.diagonal import Diagonal
+from ..curvature.eigenbasis import Eigenbasis
+from ..curvature.matrix import LayerMatrix
+from ..curvature.term import Term
+from ..curvature.total import TermSum
+from ..settings import Settings
+from ..tracking import lora, parameters
+from ..tracking.protection import Protection
+from .data.batches import Batches
+from .fisher.eigen import EigenEstimator
+from .fisher.empirical import empirical_fisher
+from .fisher.exact import exact_fisher
+from .fisher.survey import take_survey
+from .low_rank.probes import fork
+from .objective import Objective
+
+_SURE_BELOW = 1e-3
+"""The mean loss under which the Fisher is taken to have vanished."""
+
+
+def estimate_base(
+    objective: Objective,
+    batches: Batches,
+    settings: Settings,
+    state: Protection,
+    generator: torch.Generator,
+) -> tuple[TermSum, float | None]:
+    """Also returns the predictions per sample, where the estimate has counted them."""
+    terms: Sequence[Term]
+    predictions, flattens = None, True
+    if settings.base != "diagonal" or settings.method == "nystrom":
+        noise = fork(generator, objective.team, objective.params[0].device)
+        if settings.base == "eigen":
+            terms, predictions = _eigen_terms(objective, batches, settings, state, noise)
+            flattens = False
+        else:
+            terms, flattens = exact_fisher(objective, batches, settings.base == "kronecker", noise)
+    elif settings.fisher == "exact":
+        terms, flattens = exact_fisher(objective, batches)
+    else:
+        terms = [Diagonal(empirical_fisher(objective, batches, settings.fisher))]
+    base = TermSum(state.curvature.layout, tuple(terms))
+    _check(base, objective)
+    if flattens and 0 <= (loss := objective.mean_loss()) < _SURE_BELOW:
+        objective.note_once(
+            f"the model is sure of its answers (its mean loss is {loss:.1e}), so its Fisher is "
+            "nearly zero and may protect little. CSQNOptimizer.auto allows for that",
+            warn=True,
+        )
+    return base, predictions
+
+
+def _eigen_terms(
+    objective: Objective,
+    batches: Batches,
+    settings: Settings,
+    state: Protection,
+    noise: torch.Generator,
+) -> tuple[list[Term], float]:
+    """In an adapter's place, it is the frozen weight whose curvature is estimated."""
+    curvature, index = state.curvature, {id(p): i for i, p in enumerate(state.params)}
+    sites = lora.find_sites(objective.model, state.params)
+    adapters = {id(p) for site in sites for p in (site.up, site.down)}
+    subjects = [p for p in state.params if id(p) not in adapters]
+    subjects = parameters.unique((*subjects, *(site.weight for site in sites)))
+    position = {id(p): i for i, p in enumerate(subjects)}
+
+    def renumbered(
+        matrix: LayerMatrix, old: Sequence[torch.Tensor], new: dict[int, int]
+    ) -> LayerMatrix:
+        bias = None if matrix.bias is None else new[id(old[matrix.bias])]
+        return replace(matrix, weight=new[id(old[matrix.weight])], bias=bias)
+
+    known = [
+        renumbered(b.matrix, state.params, position) for b in curvature.term(Eigenbasis).layers
+    ]
+    earlier = {block.name: block for block in curvature.term(Adapters).layers}
+    for site in sites:
+        transposed = earlier[site.name].transposed if site.name in earlier else site.transposed
+        known.append(LayerMatrix(position[id(site.weight)], None, 1, transposed))
+
+    with objective.with_respect_to(subjects) as inner:
+        survey = take_survey(inner, batches)
+        layers, diagonals = EigenEstimator(inner, settings, survey, noise, known).run(batches)
+
+    diagonal = torch.zeros_like(curvature.diagonal)
+    parts = curvature.layout.split(diagonal)
+    for i, values in diagonals.items():
+        parts[index[id(subjects[i])]].copy_(values)
+    by_weight = {id(subjects[layer.matrix.weight]): layer for layer in layers}
+    own = [layer for key, layer in by_weight.items() if key in index]
+    own = [replace(layer, matrix=renumbered(layer.matrix, subjects, index)) for layer in own]
+    adapted = []
+    for site in sites:
+        if (layer := by_weight.get(id(site.weight))) is not None:
+            sides, transposed = (layer.outputs, layer.inputs), layer.matrix.transposed
+            if site.name in earlier and earlier[site.name].transposed != transposed:
+                sides, transposed = sides[::-1], not transposed
+            ends = index[id(site.up)], index[id(site.down)]
+            link = Link(*ends, site.scaling, site.transposed != transposed)
+            form = site.name, tuple(site.weight.shape), 1, transposed, None
+            adapted.append(AdaptedWeight(*form, *sides, link))
+    terms: list[Term] = [Diagonal(diagonal), Eigenbasis(tuple(own))]
+    if adapted:
+        here = parameters.flatten(state.params, diagonal.dtype)
+        terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
+    return terms, survey.predictions
+
+
+def _check(base: TermSum, objective: Objective) -> None:
+    stored = [t for block in base.layers for t in block.encode().values() if torch.is_tensor(t)]
+    if not all(map(all_finite, (base.diagonal, *stored))):
+        raise ValueError(
+            "the gradient of a batch is NaN or too large to square; the loss is finite"
+        )
+    if not any(objective.team.gather(bool(stored or base.diagonal.any()))):
+        raise ValueError(
+            "the Fisher diagonal is all zero: the loss has no gradient with respect to the "
+            "protected parameters. Check that loss_fn uses them, and that model is the optimizer's"
+        )

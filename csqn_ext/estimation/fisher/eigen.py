@@ -1,0 +1,189 @@
+"""The base of `base="eigen"`: a basis for every matrix product, and a diagonal for all else.
+
+After the survey, one pass over the data finds each factor's leading directions, and a second its
+diagonal in their basis. A batch takes a few backward passes, whatever the number of classes.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ...curvature.eigenbasis import EigenFactors
+from ...curvature.matrix import LayerMatrix
+from ...curvature.spectral import SpectralFactor
+from ...settings import Settings
+from ...tracking import parameters
+from ..data.batches import Batches
+from ..graph import graph_nodes
+from ..objective import Objective
+from . import columns, moments
+from .layer_sums import LayerSums
+from .likelihood import Forward, predict
+from .moments import Moment, RotatedSquares, Sketch
+from .recorder import Call, Recorder, cutting, find_calls
+from .survey import Survey
+
+EXACT_COLUMNS = 4
+"""Up to so many, each class gets its own backward pass."""
+DRAWS = 2
+"""The random mixtures of classes that take their place beyond that."""
+
+
+class EigenEstimator:
+    """One task's estimate. `known` lists the layers of earlier tasks, which keep their form."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        settings: Settings,
+        survey: Survey,
+        noise: torch.Generator,
+        known: Iterable[LayerMatrix],
+    ) -> None:
+        self._objective, self._settings = objective, settings
+        self._survey, self._noise = survey, noise
+        self._shapes = [p.shape for p in objective.params]
+        dtype = parameters.compute_dtype(objective.params)
+        self._like = torch.zeros((), dtype=dtype, device=objective.params[0].device)
+        self._matrices = {matrix.weight: matrix for matrix in known}
+        self._squares: dict[int, Tensor] = {}
+
+    def run(self, batches: Batches) -> tuple[list[EigenFactors], dict[int, Tensor]]:
+        """The layers' factors, and the diagonal of each other parameter that the loss reaches."""
+        try:
+            bases = self._find_bases(batches)
+        finally:
+            moments.forget_test_matrices()
+
+        def squares(weight: int, side: int) -> Moment:
+            zeros = self._like.new_zeros(self._matrices[weight].widths(self._shapes)[side])
+            return RotatedSquares(bases.get((weight, side)) or SpectralFactor.on_axes(zeros))
+
+        sums = self._one_pass(batches, "Fisher", squares)
+        samples, layers = batches.total_samples(), []
+        for weight, matrix in sorted(self._matrices.items()):
+            if sides := sums.weighted(weight):
+                outputs, inputs = map(self._factor, sides)
+                layers.append(
+                    EigenFactors(matrix, outputs.with_values(outputs.values / samples), inputs)
+                )
+        team, diagonals = self._objective.team, {}
+        for i in sorted({i for found in team.gather(list(self._squares)) for i in found}):
+            both_passes = team.sum_replicas(self._squares_of(i))
+            diagonals[i] = self._damped(both_passes.div_(2 * samples))
+        return layers, diagonals
+
+    def _find_bases(self, batches: Batches) -> dict[tuple[int, int], SpectralFactor]:
+        def sketch(weight: int, side: int) -> Moment:
+            width = self._matrices[weight].widths(self._shapes)[side]
+            return Sketch(width, self._like, self._settings.directions)
+
+        sums, bases = self._one_pass(batches, "Directions", sketch), {}
+        for weight in sorted(self._matrices):
+            for side, parts in enumerate(sums.weighted(weight)):
+                if not all(math.isfinite(share) for share, _ in parts):
+                    raise ValueError("the gradient of a batch is NaN or too large to square")
+                find = functools.partial(moments.leading_basis, parts)
+                basis = self._objective.team.from_first(find)
+                bases[weight, side] = basis.to(self._like.device, self._like.dtype)
+        return bases
+
+    def _factor(self, parts: Sequence[tuple[float, Any]]) -> SpectralFactor:
+        values = torch.stack([share * moment.values() for share, moment in parts]).sum(0)
+        return parts[0][1].basis.with_values(self._damped(values))
+
+    def _damped(self, values: Tensor) -> Tensor:
+        """The quadratic holds only near the anchor, so no direction is left entirely free."""
+        return values.add_(self._settings.damping * values.mean())
+
+    def _one_pass(
+        self, batches: Batches, name: str, new_moment: Callable[[int, int], Moment]
+    ) -> LayerSums:
+        sums, team = LayerSums(self._matrices, new_moment, self._noise), self._objective.team
+        for batch, size in batches.read(name):
+            self._add(sums, predict(self._objective, self._objective.place(batch)), size)
+        everyone = team.gather((self._matrices, list(sums.routes)))
+        for weight, matrix in [item for theirs, _ in everyone for item in theirs.items()]:
+            if self._matrices.setdefault(weight, matrix) != matrix:
+                raise ValueError(
+                    f"the processes use protected parameter {weight} in different ways"
+                )
+        for key in sorted({key for _, keys in everyone for key in keys}):
+            route = sums.route(key)
+            for tensor in (*route.outputs.tensors(), *route.inputs.tensors(), route.count):
+                team.sum_replicas(tensor)
+        return sums
+
+    def _add(self, sums: LayerSums, forward: Forward, size: int) -> None:
+        calls = self._layer_calls(forward)
+        recorder = Recorder(forward.roots, self._objective.params, calls)
+        owners = {i: matrix for matrix in self._matrices.values() for i in matrix.indices}
+        found = self._survey.tempered(forward)
+        if sum(p.shape[1] for p in found) <= EXACT_COLUMNS:
+            passes = columns.each_column(found, self._noise)
+        else:
+            passes = columns.random_columns(found, self._noise, DRAWS)
+        remainder = columns.remainder_column(forward, self._remainder_gain(forward, calls, size))
+        for column in itertools.chain(passes, remainder):
+            on_rows = functools.partial(sums.add_outputs, size=size)
+            for index, grad in recorder.backward(*column, on_rows):
+                if index in owners:
+                    sums.add_squares(index, owners[index], grad, size)
+                else:
+                    self._squares_of(index).add_(grad.to(self._like).square(), alpha=size)
+            del column  # as large as the logits
+        with torch.autocast(self._like.device.type, enabled=False):
+            sums.end_batch()
+
+    def _squares_of(self, index: int) -> Tensor:
+        if index not in self._squares:
+            self._squares[index] = self._like.new_zeros(self._shapes[index])
+        return self._squares[index]
+
+    def _layer_calls(self, forward: Forward) -> list[Call]:
+        """A weight's first call settles its matrix, and which bias is in it. Products go first."""
+        splits = {weight: matrix.split for weight, matrix in self._matrices.items()}
+        calls = find_calls(forward.roots, self._objective.params, splits)
+        calls = [call for call in calls if not call.rule.elementwise]
+        taken = {matrix.bias for matrix in self._matrices.values()}
+        for call in sorted(calls, key=lambda call: (call.rule.lookup, call.bias is None)):
+            for at in call.placements:
+                if at.weight not in self._matrices:
+                    bias = None if call.bias in taken else call.bias
+                    self._matrices[at.weight] = LayerMatrix(
+                        at.weight, bias, at.split, at.transposed
+                    )
+                    taken.add(bias)
+                matrix = self._matrices[at.weight]
+                if (matrix.bias, matrix.transposed) != (call.bias, at.transposed):
+                    call.bias = None
+        return calls
+
+    def _remainder_gain(self, forward: Forward, calls: Sequence[Call], size: int) -> float:
+        """What the squared gradient of the terms with no known likelihood is multiplied by.
+
+        Squared gradients vanish as a model learns, and the curvature does not. So where the terms
+        are a positive ℓ, they are scaled to the trace ‖g‖₁² / ℓ at the last layer's outputs. That is
+        near the Hessian's for squared, absolute and logistic errors alike.
+        """
+        if forward.remainder is None or self._survey.remainder is None:
+            return size
+        nodes = set(graph_nodes([forward.loss], set(forward.known)))
+        last = [GradientEdge(call.rule.node, 0) for call in calls if call.rule.node in nodes][-1:]
+        if not last:
+            return size
+        with cutting(forward.known):
+            (grad,) = torch.autograd.grad(forward.loss, last, retain_graph=True, allow_unused=True)
+        if grad is None or not grad.any():
+            return size
+        grad = grad.to(self._like) / grad.abs().max()
+        entries = grad.abs().sum().square() / grad.square().sum()
+        return max(size, entries.item() / self._survey.remainder)

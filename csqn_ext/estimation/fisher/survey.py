@@ -1,0 +1,80 @@
+"""A first look at the data, with no backward pass: how sure the model is, and what its loss is."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+import numpy as np
+import torch
+
+from ..data.batches import Batches
+from ..objective import Objective
+from .distributions import Predictions
+from .likelihood import Forward, predict
+
+CONFIDENCE = 0.78
+"""The most that the tempered model may have: a mean top probability of 0.8 among ten classes."""
+
+_TEMPERATURES = [2 ** (step / 2) for step in range(21)]
+_EVERY_SAMPLE_UP_TO = 1024
+_THEN_EVERY = 8
+
+_Key = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The Fisher of a model that is sure of everything is nearly zero, and would protect nothing.
+    So each term's logits are divided by the least temperature that leaves it in some doubt."""
+
+    temperatures: dict[_Key, float]
+    remainder: float | None
+    """The mean of the terms with no known likelihood, if it was positive in every batch."""
+    predictions: float
+    """How many categorical predictions a sample has, such as its tokens; at least 1."""
+
+    def tempered(self, forward: Forward) -> list[Predictions]:
+        return [
+            replace(p, temperature=self.temperatures.get(_key(i, p), 1.0))
+            for i, p in enumerate(forward.predictions)
+        ]
+
+
+def take_survey(objective: Objective, batches: Batches) -> Survey:
+    curves: dict[_Key, list[tuple[np.ndarray, int]]] = defaultdict(list)
+    remainders, counts, seen = [], [], 0
+    for number, (batch, size) in enumerate(batches.read("Survey")):
+        if seen >= _EVERY_SAMPLE_UP_TO and number % _THEN_EVERY:
+            continue
+        seen += size
+        forward = predict(objective, objective.place(batch))
+        remainders += [] if forward.remainder is None else [forward.remainder]
+        rows = 0
+        for i, p in enumerate(forward.predictions):
+            if (curve := p.confidence(_TEMPERATURES)) is not None:
+                curves[_key(i, p)].append((curve.cpu().to(torch.float64).numpy(), size))
+                rows = max(rows, len(p.counted_rows()))
+        counts.append(rows / size)
+        del forward
+
+    everyone = objective.team.gather((dict(curves), remainders, counts))
+    temperatures = {}
+    for key in {key for found, _, _ in everyone for key in found}:
+        values, sizes = zip(
+            *(c for found, _, _ in everyone for c in found.get(key, ())), strict=True
+        )
+        falling = np.average(values, 0, sizes)
+        temperatures[key] = math.exp(np.interp(-CONFIDENCE, -falling, np.log(_TEMPERATURES)))
+    remainders = [value for _, found, _ in everyone for value in found]
+    return Survey(
+        temperatures,
+        fmean(remainders) if remainders and min(remainders) > 0 else None,
+        max(1.0, fmean([count for _, _, found in everyone for count in found] or [1])),
+    )
+
+
+def _key(position: int, found: Predictions) -> _Key:
+    return position, type(found).__name__

@@ -1,0 +1,94 @@
+"""The LoRA adapters of a PEFT model, and the refusal of its other kinds."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from . import names, parameters
+
+_ADVICE = (
+    "Use plain LoRA, or penalize the adapter's own parameters with "
+    "CSQNOptimizer(optimizer, strength, rank=0)"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A frozen weight that acts as if scaling · up · down were added to it."""
+
+    name: str
+    weight: Tensor
+    up: Tensor
+    down: Tensor
+    scaling: float
+    transposed: bool
+    """Whether it is that product's transpose that is added."""
+
+    def adapted(self, up: Tensor, down: Tensor) -> Tensor:
+        """The weight as it acts with these values of the adapter."""
+        product = self.scaling * up.flatten(1).float() @ down.flatten(1).float()
+        return self.weight + (product.T if self.transposed else product).reshape(self.weight.shape)
+
+
+def in_use() -> bool:
+    return "peft" in sys.modules
+
+
+def find_sites(model: nn.Module, params: Iterable[Tensor]) -> list[Site]:
+    """The adapters among these parameters. Raises ValueError for one that is not covered."""
+    if not in_use():
+        return []
+    from peft.tuners.tuners_utils import BaseTunerLayer
+
+    wanted, sites = {id(p) for p in params if p.requires_grad}, []
+    for module in model.modules():
+        prompts = dict(module.named_children()).get("prompt_encoder")
+        if prompts is not None and not wanted.isdisjoint(map(id, prompts.parameters())):
+            raise _refusal(" and ".join(type(encoder).__name__ for encoder in prompts.children()))
+    for path, layer in names.unwrapped(model).named_modules():
+        if isinstance(layer, BaseTunerLayer):
+            own = {id(p) for p in layer.parameters()} - set(
+                map(id, layer.get_base_layer().parameters())
+            )
+            if own & wanted:
+                sites.append(_site(names.plain_name(f"{path}.weight".lstrip(".")), layer, wanted))
+    return sites
+
+
+def _site(name: str, layer: Any, wanted: set[int]) -> Site:
+    from peft.tuners import lora
+
+    kind = type(layer)
+    if kind.__module__ != lora.Linear.__module__ or kind.__name__ not in (
+        *("Linear", "Embedding", "Conv1d", "Conv2d", "Conv3d"),
+    ):
+        family = kind.__module__.removeprefix("peft.tuners.").partition(".")[0]
+        raise _refusal(f"{family} ({kind.__module__}.{kind.__name__}, on {name})")
+    pairs = {key: (layer.lora_B[key].weight, layer.lora_A[key].weight) for key in layer.lora_A}
+    pairs |= {k: (up, layer.lora_embedding_A[k]) for k, up in layer.lora_embedding_B.items()}
+    trained = [key for key, pair in pairs.items() if not wanted.isdisjoint(map(id, pair))]
+    if any(layer.use_dora.values()):
+        raise _refusal(f"DoRA (use_dora=True, on {name})")
+    if len(trained) != 1:
+        raise _refusal(f"{len(trained)} adapters that are trained at once on {name}")
+    (key,), base = trained, layer.get_base_layer()
+    if (variant := getattr(layer, "lora_variant", {}).get(key)) is not None:
+        raise _refusal(f"{type(variant).__name__} (on {name})")
+    if layer.merged:
+        raise ValueError(f"the adapter of {name} is merged into it; call unmerge_adapter() first")
+    plain = isinstance(base.weight, nn.Parameter) and base.weight.is_floating_point()
+    if not plain or getattr(base, "groups", 1) != 1:
+        raise _refusal(f"LoRA on a quantized, computed or grouped weight ({name})")
+    if id(base.weight) in wanted or parameters.is_sharded(base.weight):
+        raise _refusal(f"LoRA on a weight that is trained too, or that FSDP2 shards ({name})")
+    transposed = kind is lora.Embedding or bool(getattr(layer, "fan_in_fan_out", False))
+    return Site(name, base.weight, *pairs[key], float(layer.scaling[key]), transposed)
+
+
+def _refusal(what: str) -> ValueError:
+    return ValueError(f"base='eigen' does not cover this kind of adapter: {what}. {_ADVICE}")
