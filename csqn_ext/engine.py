@@ -18,7 +18,6 @@ from .estimation.report import ConsolidationReport
 from .kernels import rotation
 from .kernels.table import Unsupported
 from .settings import Settings
-from .strength import automatic
 from .strength.budget import Task
 from .strength.control import StrengthControl
 from .tracking import following, parameters
@@ -111,9 +110,8 @@ class Engine:
         penalty = self.penalty().item()
         with torch.inference_mode(False):
             outcome = pipeline.consolidate(self.protection, self.settings, request, penalty)
-        recommended = outcome.predictions and automatic.recommended_strength(outcome.predictions)
         task = Task(request.model, request.loss_fn)
-        strength = self.strength.for_new_task(recommended, outcome.budget, task)
+        strength = self.strength.for_new_task(outcome.recommended, outcome.budget, task)
         self.take_on(outcome.state, strength, request.model, outcome.normalizations)
         if reset_optimizer:
             self._reset_inner()

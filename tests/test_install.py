@@ -70,9 +70,9 @@ def test_sdist_to_wheel_to_demo(repository, tmp_path):
     shown = run(tmp_path, python.with_name("csqn-bench"), "demo").stdout
     rows = re.findall(r"\| ([\d.]+) +\| ([+-][\d.]+) +\| \d+ +\| (\w+)", shown)
     accs, bwts, backends = zip(*rows, strict=True)
-    assert backends == ("torch", "native", "native")
-    for fine_tuning, ewc, csqn in (map(float, accs), map(float, bwts)):
-        assert fine_tuning < ewc < csqn
+    assert backends == ("torch", "native", "native", "native")
+    for fine_tuning, ewc, csqn, auto in (map(float, accs), map(float, bwts)):
+        assert fine_tuning < ewc < csqn < auto
     assert (tmp_path / "csqn-demo.png").stat().st_size > 10_000
 
 

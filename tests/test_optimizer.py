@@ -283,3 +283,39 @@ def test_probes_follow_the_global_seed_and_differ_between_tasks(backend):
 
     assert factors(1) == factors(1) != factors(2)
     assert len(set(factors(1))) == 2
+
+
+class TwoSteps(torch.optim.Optimizer):
+    """Looks ahead along the gradient, then steps from where it was, as SAM does."""
+
+    def __init__(self, params, lr):
+        super().__init__(params, {"lr": lr})
+
+    def first_step(self):
+        for p in self.param_groups[0]["params"]:
+            self.state[p]["home"], p.data = p.data, p.data + 0.1 * p.grad
+        self.zero_grad()
+
+    def second_step(self):
+        for p in self.param_groups[0]["params"]:
+            p.data = self.state[p]["home"] - self.defaults["lr"] * p.grad
+
+    def step(self, closure):
+        self.first_step(), closure(), self.second_step()
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_both_gradients_of_a_two_step_optimizer_hold_the_penalty(backend, with_closure):
+    model, optimizer, data = after_one_task(backend)
+    twin, loss = copy.deepcopy(model), with_penalty(optimizer)
+    optimizer.optimizer, plain = TwoSteps(model.parameters(), 0.1), TwoSteps(twin.parameters(), 0.1)
+    for stepper, backward in (
+        (plain, lambda: loss(twin, data[0]).backward()),
+        (optimizer, lambda: cross_entropy(model, data[0]).backward()),
+    ):
+        stepper.zero_grad(), backward()
+        if with_closure:
+            stepper.step(backward)
+        else:
+            stepper.first_step(), backward(), stepper.second_step()
+    assert_near(flat(model.parameters()), flat(twin.parameters()), 1e-5)

@@ -13,7 +13,10 @@ from .config import NAMES, PRESETS
 from .errors import BenchError
 
 _REDUCTIONS = ("none", "ct", "btree", "mrt", "fold")
-_EXTRA = ("torchvision", "matplotlib", "PIL", "scipy")
+_EXTRAS = {
+    **dict.fromkeys(("torchvision", "matplotlib", "PIL", "scipy", "filelock"), "bench"),
+    **dict.fromkeys(("transformers", "peft", "timm"), "pretrained"),
+}
 
 _PROTOCOL_FLAGS: dict[str, tuple[type, str]] = {
     "seed": (int, "the seed; in a sweep, the first"),
@@ -34,9 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments.command(arguments)
     except ModuleNotFoundError as error:
-        if error.name not in _EXTRA:
+        if (extra := _EXTRAS.get(error.name or "")) is None:
             raise
-        print(f"csqn-bench: {error}; install csqn-ext with its extra 'bench'", file=sys.stderr)
+        print(f"csqn-bench: {error}; install csqn-ext with its extra {extra!r}", file=sys.stderr)
         return 1
     except (BenchError, OSError, MemoryError) as error:
         print(f"csqn-bench: {error}", file=sys.stderr)
@@ -97,6 +100,33 @@ def _parser() -> argparse.ArgumentParser:
         for name, (kind, text) in _PROTOCOL_FLAGS.items():
             sub.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
 
+    pretrained = command(_pretrained)
+    kinds = pretrained.add_subparsers(required=True, dest="kind")
+    text = kinds.add_parser("text", help="a causal language model learns a text file")
+    text.add_argument("new", type=Path, help="the text to learn")
+    text.add_argument("old", type=Path, nargs="+", help="texts on which forgetting is measured")
+    text.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M", help="a name or a folder")
+    text.add_argument("--length", type=int, default=64, help="tokens per passage (default: 64)")
+    text.add_argument("--freeze-embeddings", action="store_true")
+    image = kinds.add_parser("image", help="an ImageNet model of timm learns SVHN")
+    image.add_argument("--model", default="timm/resnet18.a1_in1k")
+    image.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+    image.add_argument("--download", action="store_true", help="fetch missing sets into --data")
+    for sub, batch, old, held_out in ((text, 4, 128, 16), (image, 32, 1024, 512)):
+        sub.add_argument("--out", type=Path, required=True, help="the folder of this comparison")
+        sub.add_argument("--steps", type=int, default=48, help="default: 48")
+        sub.add_argument("--batch-size", type=int, default=batch, help=f"default: {batch}")
+        sub.add_argument("--curvature-samples", type=int, default=old, help=f"default: {old}")
+        sub.add_argument("--eval-samples", type=int, default=held_out, help=f"default: {held_out}")
+        sub.add_argument("--seed", type=int, default=0)
+        sub.add_argument("--device", default="cpu")
+        sub.add_argument(
+            "--points",
+            nargs="+",
+            metavar="METHOD[:KEY=VALUE,...]",
+            help="such as finetune:lr=1e-4, or ewc for its whole grid (default: every grid)",
+        )
+
     report = command(_report)
     report.add_argument("results", type=Path, nargs="?", default=Path("runs"), help="default: runs")
     report.add_argument("--out", type=Path, help="default: the results folder")
@@ -110,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     kernels.add_argument(
         "--suite",
         nargs="+",
-        choices=("step", "hvp", "memory", "storage", "bases"),
+        choices=("step", "hvp", "memory", "storage", "bases", "auto", "language-model"),
         default=["step"],
     )
     kernels.add_argument(
@@ -135,7 +165,7 @@ def _given(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    """Train fine-tuning, EWC and CSQN on the digits that ship with the package."""
+    """Train fine-tuning, EWC, CSQN and auto on the digits that ship with the package."""
     from . import demo
 
     demo.main(arguments.tune)
@@ -183,6 +213,13 @@ def _sweep(arguments: argparse.Namespace) -> None:
         configs, arguments.data, arguments.out, launch, seeds=arguments.seeds, search=search
     )
     print(report.write(arguments.out, arguments.out))
+
+
+def _pretrained(arguments: argparse.Namespace) -> None:
+    """Fine-tune a pretrained model in several ways, and plot learning against forgetting."""
+    from .pretrained import comparison
+
+    print(comparison.main(arguments))
 
 
 def _report(arguments: argparse.Namespace) -> None:

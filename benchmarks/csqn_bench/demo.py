@@ -1,4 +1,4 @@
-"""`csqn-bench demo`: fine-tuning, EWC and CSQN on the digits that ship with the package."""
+"""`csqn-bench demo`: fine-tuning, EWC, CSQN and `auto` on the digits that ship with the package."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ CONTENDERS = (
     PROTOCOL,
     replace(PROTOCOL, method="ewc", strength=3e4),
     replace(PROTOCOL, method="csqn-s", rank=20, strength=3e2),
+    replace(PROTOCOL, method="auto"),
 )
 
 

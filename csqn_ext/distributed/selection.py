@@ -22,7 +22,9 @@ def team_of(params: Sequence[Tensor], model: Any = None, group: Any = None) -> T
     """Shards if the parameters are sharded, and replicas under DDP or in a given group."""
     if (mesh := parameters.mesh_of(params)) is not None:
         return Shards(mesh, params)
-    modules = model.modules() if isinstance(model, nn.Module) else ()
+    modules = list(model.modules()) if isinstance(model, nn.Module) else []
+    if any(type(module).__name__ == "FullyShardedDataParallel" for module in modules):
+        raise TypeError("FullyShardedDataParallel (FSDP1) is not supported; use fully_shard or DDP")
     if group is None:
         wrappers = (m for m in modules if isinstance(m, DistributedDataParallel))
         group = next((wrapper.process_group for wrapper in wrappers), None)

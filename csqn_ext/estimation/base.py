@@ -15,6 +15,7 @@ from ..curvature.matrix import LayerMatrix
 from ..curvature.term import Term
 from ..curvature.total import TermSum
 from ..settings import Settings
+from ..strength.automatic import recommended_strength
 from ..tracking import lora, parameters
 from ..tracking.protection import Protection
 from .data.batches import Batches
@@ -24,6 +25,7 @@ from .fisher.exact import exact_fisher
 from .fisher.survey import take_survey
 from .low_rank.probes import fork
 from .objective import Objective
+from .recomputation import checkpoints_in_eval_mode
 
 _SURE_BELOW = 1e-3
 """The mean loss under which the Fisher is taken to have vanished."""
@@ -36,13 +38,13 @@ def estimate_base(
     state: Protection,
     generator: torch.Generator,
 ) -> tuple[TermSum, float | None]:
-    """Also returns the predictions per sample, where the estimate has counted them."""
+    """Also returns the λ that `auto` would take for it, if it is an eigenbasis."""
     terms: Sequence[Term]
-    predictions, flattens = None, True
+    strength, flattens = None, True
     if settings.base != "diagonal" or settings.method == "nystrom":
         noise = fork(generator, objective.team, objective.params[0].device)
         if settings.base == "eigen":
-            terms, predictions = _eigen_terms(objective, batches, settings, state, noise)
+            terms, strength = _eigen_terms(objective, batches, settings, state, noise)
             flattens = False
         else:
             terms, flattens = exact_fisher(objective, batches, settings.base == "kronecker", noise)
@@ -58,7 +60,7 @@ def estimate_base(
             "nearly zero and may protect little. CSQNOptimizer.auto allows for that",
             warn=True,
         )
-    return base, predictions
+    return base, strength
 
 
 def _eigen_terms(
@@ -90,7 +92,7 @@ def _eigen_terms(
         transposed = earlier[site.name].transposed if site.name in earlier else site.transposed
         known.append(LayerMatrix(position[id(site.weight)], None, 1, transposed))
 
-    with objective.with_respect_to(subjects) as inner:
+    with objective.with_respect_to(subjects) as inner, checkpoints_in_eval_mode(objective.model):
         survey = take_survey(inner, batches)
         layers, diagonals = EigenEstimator(inner, settings, survey, noise, known).run(batches)
 
@@ -115,7 +117,7 @@ def _eigen_terms(
     if adapted:
         here = parameters.flatten(state.params, diagonal.dtype)
         terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
-    return terms, survey.predictions
+    return terms, recommended_strength(len(layers), survey.predictions)
 
 
 def _check(base: TermSum, objective: Objective) -> None:

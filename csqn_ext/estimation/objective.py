@@ -27,6 +27,9 @@ Sized = tuple[Any, int]
 
 DEFAULT_BUDGET = 1 << 28
 
+PASSED_OVER: Any = object()
+"""What a trainer's loss returns for a batch that training skips."""
+
 
 def default_loss(model: nn.Module, batch: Any) -> Tensor:
     if isinstance(batch, Mapping) and "labels" in batch:
@@ -150,6 +153,9 @@ class Objective:
 
     def loss(self, batch: Any) -> Tensor:
         loss = self._run(batch)
+        if loss is PASSED_OVER:
+            self.note_once("a batch that training skips was passed over")
+            return 0 * self.params[0].sum()
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise TypeError(f"loss_fn must return the batch's mean loss as a 0-d tensor; got {got}")

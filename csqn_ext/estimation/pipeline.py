@@ -58,8 +58,8 @@ class Outcome:
 
     state: Protection
     report: ConsolidationReport
-    predictions: float | None
-    """Per sample, where the estimate has counted them."""
+    recommended: float | None
+    """The λ that `auto` would take, for an eigenbasis."""
     normalizations: statistics.Layers
     budget: budget.DriftBudget | None
 
@@ -94,7 +94,7 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         batches = Batches(request.data, request.max_samples, request.progress, team)
         with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
             with statistics.layers_that_run(model, state.params) as normalizations:
-                base, predictions = estimate_base(objective, batches, settings, state, generator)
+                base, recommended = estimate_base(objective, batches, settings, state, generator)
             estimate = _correct(base, objective, batches, settings, generator, request.strategy)
             kept = None
             if limit is not None:
@@ -113,7 +113,7 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
             notes=(*objective.notes, *gaps),
             coverage=coverage,
         )
-        return Outcome(state, report, predictions, normalizations, kept)
+        return Outcome(state, report, recommended, normalizations, kept)
 
 
 def add_task(

@@ -24,13 +24,15 @@ class CSQNPlugin(SupervisedPlugin):
     has no factor ½ in its penalty, so it corresponds to `CSQNPlugin(2 * x, rank=0, shuffle=False)`.
 
     Args:
-        strength: λ.
+        strength: λ. Without it, the optimizer is `CSQNOptimizer.auto`.
         shuffle: Whether to shuffle the experience. Many are sorted by class, which would bias the
             batch Fisher and `max_samples`.
         options: Keyword arguments of `CSQNOptimizer` and of its `consolidate`.
     """
 
-    def __init__(self, strength: float, *, shuffle: bool = True, **options: Any) -> None:
+    def __init__(
+        self, strength: float | None = None, *, shuffle: bool = True, **options: Any
+    ) -> None:
         super().__init__()
         self.reports: list[ConsolidationReport] = []
         self._shuffle = shuffle
@@ -41,7 +43,8 @@ class CSQNPlugin(SupervisedPlugin):
 
     def before_training(self, strategy: Any, **kwargs: Any) -> None:
         if not isinstance(strategy.optimizer, CSQNOptimizer):
-            strategy.optimizer = CSQNOptimizer(strategy.optimizer, **self._settings)
+            wrap = CSQNOptimizer.auto if self._settings["strength"] is None else CSQNOptimizer
+            strategy.optimizer = wrap(strategy.optimizer, **self._settings)
 
     def after_training_exp(self, strategy: Any, **kwargs: Any) -> None:
         def loss(model: nn.Module, batch: Any) -> Tensor:

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 
-from ..optimizer import CSQNOptimizer
+from ..checks import check_choice, check_count
+from ..estimation.objective import LossFn
+from ..estimation.products.hessian import STRATEGIES
+from ..optimizer import CSQNOptimizer, engine_of
+from ..strength import budget
 
 
 def check_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Refuses a misspelt option of `consolidate` now, and not after the task has been trained."""
+    """Refuses a wrong option of `consolidate` now, and not after the task has been trained."""
     inspect.signature(CSQNOptimizer.consolidate).bind(None, None, None, **options)
+    if options.get("max_drift") is not None:
+        budget.check_limit(options["max_drift"])
+    for name in ("max_samples", "memory_budget"):
+        if options.get(name) is not None:
+            check_count(name, options[name], 1)
+    check_choice("strategy", options.get("strategy", "auto"), STRATEGIES)
     return options
 
 
@@ -35,3 +46,24 @@ def find_optimizers(optimizers: Iterable[Any], advice: str) -> list[CSQNOptimize
     if not found:
         raise TypeError(f"CSQNCallback needs a CSQNOptimizer; {advice}")
     return found
+
+
+def rebind_budget(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:
+    """Gives a drift budget that came from a checkpoint the model and the loss that it lacks."""
+    control = engine_of(optimizer).strength
+    if control.budget is not None and control.task is None:
+        control.task = budget.Task(model, loss_fn if control.budget.needs_loss_fn else None)
+
+
+def copied_containers(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The lists and dicts among an object's attributes, copied down to what they hold."""
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, dict) and type(item).__module__ in ("builtins", "collections"):
+            clone = copy.copy(item)
+            for key, value in item.items():
+                clone[key] = copied(value)
+            return clone
+        return list(item) if type(item) is list else item
+
+    return {k: clone for k, value in attributes.items() if (clone := copied(value)) is not value}

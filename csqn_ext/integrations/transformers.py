@@ -2,38 +2,97 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
+from collections.abc import Iterable
 from typing import Any
 
-from transformers import TrainerCallback
+from torch import Tensor, nn
+from transformers import Trainer, TrainerCallback
 
+from ..estimation.data.batches import TrainingData
 from ..estimation.objective import LossFn
 from ..estimation.report import ConsolidationReport
-from .common import check_options, find_optimizers, with_all_processes
+from . import common
+from .sampling import sample_batches
 
-__all__ = ["CSQNCallback"]
+__all__ = ["CSQNCallback", "sample_batches"]
 
 _ADVICE = "pass one to the Trainer as optimizers=(optimizer, None)"
 
 
 class CSQNCallback(TrainerCallback):
-    """Consolidates on the training data when training ends.
+    """Consolidates on the training data when training ends, and on `before` when it begins.
 
     Give each task's `Trainer` the same `CSQNOptimizer`, and this callback.
 
     Args:
-        loss_fn: `loss_fn(model, batch)`; by default `model(**batch).loss`.
+        loss_fn: `loss_fn(model, batch)`. By default it is the trainer's own loss, and for `before`
+            `model(**batch).loss`.
+        before: Batches of what the model knows already, such as those of `sample_batches`. They
+            are consolidated before the first step, unless the optimizer has curvature by then.
+        after: Whether to consolidate the new task. It is needed only if another task follows.
         options: Passed to `CSQNOptimizer.consolidate`.
     """
 
-    def __init__(self, loss_fn: LossFn | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        loss_fn: LossFn | None = None,
+        *,
+        before: Iterable[Any] | None = None,
+        after: bool = True,
+        **options: Any,
+    ) -> None:
         self.reports: list[ConsolidationReport] = []
-        self._loss_fn, self._options = loss_fn, check_options(options)
+        self._loss_fn, self._options = loss_fn, common.check_options(options)
+        self._before, self._after = before, after
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        find_optimizers([kwargs["optimizer"]], _ADVICE)
+        if args.deepspeed or args.fsdp:
+            name = "DeepSpeed" if args.deepspeed else "the Trainer's FSDP"
+            raise ValueError(f"CSQNCallback does not work with {name}; use DDP")
+        (optimizer,), model = (
+            common.find_optimizers([kwargs["optimizer"]], _ADVICE),
+            kwargs["model"],
+        )
+        common.rebind_budget(optimizer, model, self._loss_fn or _trainer_loss())
+        if self._before is not None and not optimizer.curvature.tasks:
+            options = common.with_all_processes(self._options, args.world_size)
+            self.reports.append(
+                optimizer.consolidate(model, self._before, self._loss_fn, **options)
+            )
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        (optimizer,) = find_optimizers([kwargs["optimizer"]], _ADVICE)
-        model, data = kwargs["model"], kwargs["train_dataloader"]
-        options = with_all_processes(self._options, args.world_size)
-        self.reports.append(optimizer.consolidate(model, data, self._loss_fn, **options))
+        if not self._after:
+            return
+        (optimizer,) = common.find_optimizers([kwargs["optimizer"]], _ADVICE)
+        accumulation = args.gradient_accumulation_steps
+        read = state.global_step * accumulation
+        data = TrainingData(kwargs["train_dataloader"], read or None, accumulation)
+        options = common.with_all_processes(self._options, args.world_size)
+        loss_fn = self._loss_fn or _trainer_loss()
+        self.reports.append(optimizer.consolidate(kwargs["model"], data, loss_fn, **options))
+
+
+def _trainer_loss() -> LossFn | None:
+    """`compute_loss` of the trainer that is calling, which does not pass itself to its callbacks."""
+    frame = inspect.currentframe()
+    while frame is not None and not isinstance(frame.f_locals.get("self"), Trainer):
+        frame = frame.f_back
+    if frame is None:
+        return None
+    trainer = frame.f_locals["self"]
+
+    def loss(model: nn.Module, batch: Any) -> Tensor:
+        # A subclass may log, or collect metrics, in compute_loss.
+        quiet = copy.copy(trainer)
+        vars(quiet).update(common.copied_containers(vars(trainer)), log=lambda *_, **__: None)
+        inputs, counted = quiet._prepare_inputs(batch), {}
+        if quiet.compute_loss_func is not None and "labels" in inputs:
+            counted["num_items_in_batch"] = (inputs["labels"] != -100).sum().clamp(min=1)
+            quiet.args = copy.copy(quiet.args)
+            quiet.args.average_tokens_across_devices = False
+        with quiet.compute_loss_context_manager():
+            return quiet.compute_loss(model, inputs, **counted).mean()
+
+    return loss

@@ -23,7 +23,8 @@ MIN_PREDICTIONS, MIN_SAMPLES, MAX_BATCHES = 128, 4, 16
 STEPS_PER_BATCH = 5
 """A forward pass is a third of a step, so one per five steps takes under a tenth of the time."""
 
-_MOST_UP, _MOST_DOWN = math.log(8), math.log(2)
+_ABOVE, _BELOW, _INTEGRAL = 1.5, 0.7, 0.6
+"""The controller's coefficients: proportional above and below the budget, and integral."""
 _LOWEST, _HIGHEST = 1e-3, 1e5
 """The range of λ, as multiples of where it started."""
 
@@ -52,7 +53,8 @@ class DriftBudget:
     drift: float = 0.0
     factor: float = 1.0
     """λ, over the λ that it started from."""
-    gain: float = 1.5
+    integral: float = 0.0
+    gain: float = 1.0
     error: float = 0.0
     """log(drift / limit) at the last measurement."""
 
@@ -73,12 +75,18 @@ class DriftBudget:
         return max(0.0, total / len(self.batches))
 
     def steered(self, drift: float) -> DriftBudget:
-        """Moves log λ against the error and its trend. How much drift answers to λ differs from
-        model to model, so the gain is halved after each overshoot, and grows while there is none."""
-        error = math.log(min(max(drift / self.limit, 0.1), 100))
-        gain = max(0.2, self.gain / 2) if error * self.error < 0 else min(2.0, 1.25 * self.gain)
-        move = gain * (error + (error - self.error) / 2)
-        factor = self.factor * math.exp(min(max(move, -_MOST_DOWN), _MOST_UP))
+        """A proportional-integral controller of log λ.
+
+        Adam moves at its own pace whatever λ is, so drift answers late. The integral therefore
+        rests while the error is closing quickly. The gain is halved after a wide swing.
+        """
+        error = math.log(min(max(drift / self.limit, 0.2), 20))
+        swung = error * self.error < 0 and abs(error - self.error) > 1.5
+        gain = max(0.2, self.gain / 2) if swung else min(1.0, 1.1 * self.gain)
+        closing = 1.2 * self.drift < drift < self.limit or self.limit < drift < 0.7 * self.drift
+        integral = self.integral + (0 if closing else gain * _INTEGRAL * error)
+        integral = min(max(integral, math.log(_LOWEST)), math.log(_HIGHEST))
+        factor = math.exp(integral + gain * (_ABOVE if error > 0 else _BELOW) * error)
         if factor >= _HIGHEST > self.factor and drift > 2 * self.limit:
             warnings.warn(
                 f"the drift is {drift:.3g} and max_drift is {self.limit:g}, with the strength at "
@@ -86,7 +94,7 @@ class DriftBudget:
                 stacklevel=7,
             )
         factor = min(max(factor, _LOWEST), _HIGHEST)
-        return replace(self, drift=drift, factor=factor, gain=gain, error=error)
+        return replace(self, drift=drift, factor=factor, integral=integral, gain=gain, error=error)
 
     def encode(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -97,7 +105,7 @@ class DriftBudget:
         check_limit(budget.limit)
         check_count("the budget's interval", budget.interval, 1)
         check_count("the budget's steps", budget.steps, 0)
-        for name in ("drift", "factor", "gain", "error"):
+        for name in ("drift", "factor", "integral", "gain", "error"):
             check_non_negative(f"the budget's {name}", abs(getattr(budget, name)))
         whole = all(
             {"rows", "values", "masses"} <= r.keys() for rs in budget.references for r in rs

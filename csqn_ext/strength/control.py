@@ -39,7 +39,7 @@ class StrengthControl:
     def set(self, value: float) -> None:
         """A budget steers on from here."""
         self.base, self.automatic, self._ceiling = value, False, math.inf
-        self.budget = self.budget and replace(self.budget, factor=1.0)
+        self.budget = self.budget and replace(self.budget, factor=1.0, integral=0.0)
 
     def for_new_task(
         self, recommended: float | None, budget: DriftBudget | None, task: Task | None

@@ -74,7 +74,12 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
         changed |= after != [*map(id, before)]
         dropped |= set(map(id, before)) - set(after)
         plans += found
-    bare_biases = [pair for pair in bare_biases if not any(pair[0] is p for p in state.params)]
+    diagonals = dict(
+        zip(map(id, state.params), curvature.layout.split(curvature.diagonal), strict=True)
+    )
+    bare_biases = [
+        (p, b) for p, b in bare_biases if id(p) not in diagonals or not diagonals[id(p)].any()
+    ]
     if not changed and not bare_biases:
         return state
 

@@ -68,7 +68,9 @@ def test_the_papers_grid_for_mas_grows_with_the_batch(preset, least):
 
 def test_every_method_gets_the_same_budget_in_a_short_sweep():
     configs = sweep.variants("vision", "short", None, None, None)
-    assert {len(sweep.candidates(config)) for config in configs} == {5}
+    trials = {config.method: len(sweep.candidates(config)) for config in configs}
+    assert trials.pop("auto") == 1
+    assert set(trials.values()) == {5}
 
 
 def test_a_sweep_over_rank_writes_its_report(root, tmp_path):

@@ -145,3 +145,13 @@ def test_lazy_modules(backend):
     train(model, optimizer, data)
     optimizer.consolidate(model, data)
     assert optimizer.curvature.size == 18
+
+
+def test_a_head_that_grows_after_a_resume_keeps_its_protection(backend):
+    model, earlier, _ = after_one_task(backend)
+    optimizer = CSQNOptimizer(Adam(model.parameters()), 1.0, backend=backend.name)
+    optimizer.load_state_dict(earlier.state_dict())
+    old, model[2] = model[2], nn.Linear(7, 5).to(backend.device)
+    model[2].weight.data[:3], model[2].bias.data[:3] = old.weight.data, old.bias.data
+    optimizer.add_param_group({"params": model[2].parameters()})
+    assert_near(pull(optimizer, [model[2].weight])[0][:3], pull(earlier, [old.weight])[0])

@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass
 from typing import IO, Any
 
 import torch
@@ -19,6 +20,23 @@ from ..randomness import RandomState
 from .nests import batch_size, can_be_cut, map_tensors, take
 
 _SPOOL_IN_MEMORY = 1 << 22
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """A trainer's loader, and how the trainer read it."""
+
+    loader: Iterable[Any]
+    batches: int | None = None
+    """How many of them it read at most."""
+    accumulation: int = 1
+    """How many made one step."""
+    prepare: Callable[[Any], Any] | None = None
+    """What it did to each."""
+
+    def __iter__(self) -> Iterator[Any]:
+        batches = itertools.islice(self.loader, self.batches)
+        return batches if self.prepare is None else map(self.prepare, batches)
 
 
 class Batches:
@@ -38,6 +56,8 @@ class Batches:
         *,
         once: bool = False,
     ) -> None:
+        self._source = data if isinstance(data, TrainingData) else TrainingData(data)
+        self.accumulation, data = self._source.accumulation, self._source.loader
         lone_batch = isinstance(data, (Tensor, Mapping, str))
         samples = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
         if (
@@ -109,7 +129,7 @@ class Batches:
 
     def _fresh(self) -> Iterator[tuple[Any, int]]:
         left = self._limit
-        for batch in self._data:
+        for batch in self._source:
             size = batch_size(batch)
             if left is not None and size > left and can_be_cut(batch, size):
                 batch, size = take(batch, size, 0, left), left

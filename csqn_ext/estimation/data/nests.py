@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sized
+import itertools
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -47,18 +48,16 @@ def stored_copy(batch: Any) -> Any:
 
 def batch_size(batch: Any) -> int:
     """The number of targets, or else of inputs. A batch that shows neither counts as one sample."""
-    target = None
     if isinstance(batch, Mapping):
-        target = batch.get("labels")
-    elif isinstance(batch, (tuple, list)) and len(batch) > 1 and not _lists_samples(batch, 3):
-        target = batch[1]
-        if isinstance(batch[0], (tuple, list)) and _lists_samples(target):
-            return len(target)
-    if (count := next(_counts(target), None)) is not None and not _is_flattened(batch, count):
+        return next(itertools.chain(_counts(batch.get("labels")), _counts(batch)), 1)
+    if not isinstance(batch, (tuple, list)) or isinstance(batch, PackedSequence):
+        return next(_counts(batch), 1)
+    if _lists_samples(batch) and not _lists_fields(batch):
+        return len(batch)
+    count = next(_counts(batch[1]), None) if len(batch) > 1 else None
+    if count is not None and not _is_flattened(batch[0], count):
         return count
-    if isinstance(batch, (tuple, list)) and not _lists_samples(batch, 3):
-        return next((count for field in batch for count in _counts(field)), 1)
-    return next(_counts(batch), 1)
+    return next((count for field in batch for count in _counts(field)), 1)
 
 
 def can_be_cut(batch: Any, size: int, constants: bool = False) -> bool:
@@ -109,28 +108,33 @@ def _on_tensor(function: Callable[[Tensor], Any], leaf: Any) -> Any:
     return function(leaf) if isinstance(leaf, Tensor) else leaf
 
 
-def _lists_samples(item: Any, least: int = 1) -> bool:
+def _lists_samples(item: Any) -> bool:
     """Whether it is a list with an item per sample, as of images, texts or detection targets. A
     list of tensors that agree in their first dimension is one of fields instead."""
-    if not isinstance(item, (tuple, list)) or isinstance(item, PackedSequence):
+    if not isinstance(item, (tuple, list)) or hasattr(item, "_fields"):
         return False
-    if not item or len({type(each) for each in item}) > 1 or hasattr(item, "_fields"):
+    if len({type(each) for each in item}) != 1:
         return False
     if isinstance(item[0], Tensor):
         ragged = len({each.shape[:1] for each in item}) > 1
-        alike = len({(each.ndim, each.dtype) for each in item}) == 1
-        return len(item) >= least and ragged and alike
-    if isinstance(item[0], (Mapping, tuple, list)):
-        return len(item) >= least and (isinstance(item[0], Mapping) or least > 1)
-    return isinstance(item[0], (str, int, float))
+        return ragged and len({(each.ndim, each.dtype) for each in item}) == 1
+    if isinstance(item[0], (tuple, list)):
+        return any(isinstance(part, (int, float)) for part in item[0])
+    return isinstance(item[0], (Mapping, str, int, float))
 
 
-def _is_flattened(batch: Any, count: int) -> bool:
-    """Whether the targets are those of (samples, tokens) inputs, as one vector."""
-    first = batch[0] if isinstance(batch, (tuple, list)) else None
-    if not isinstance(first, Tensor) or first.ndim < 2 or first.is_floating_point():
-        return False
-    return len(first) != count == first.numel()
+def _lists_fields(batch: Sequence[Any]) -> bool:
+    """Whether a whole batch that looks like a list of samples is (inputs, targets) or the like."""
+    if isinstance(batch[0], Mapping):
+        firsts = {tensor.shape[:1] for tensor in tensors_of(batch)}
+        return len(firsts) == 1 and () not in firsts and len(batch) <= 3
+    return len(batch) <= 3 and not isinstance(batch[0], (str, int, float))
+
+
+def _is_flattened(inputs: Any, count: int) -> bool:
+    """Whether so many targets are those of (samples, tokens) inputs, as one vector."""
+    tokens = isinstance(inputs, Tensor) and inputs.ndim > 1 and not inputs.is_floating_point()
+    return tokens and len(inputs) != count == inputs.numel()
 
 
 def _counts(item: Any) -> Iterator[int]:

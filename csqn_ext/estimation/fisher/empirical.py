@@ -8,6 +8,7 @@ With ℓ the mean loss of its argument, and means taken over samples:
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -24,7 +25,10 @@ def empirical_fisher(objective: Objective, batches: Batches, convention: str) ->
     total = parameters.zeros(objective.params)
     parts = parameters.unflatten(total, objective.params)
     if convention == "batch":
-        for gradients, size in objective.batch_gradients(batches.read("Fisher")):
+        each = objective.batch_gradients(batches.read("Fisher"))
+        if batches.accumulation > 1:
+            each = _accumulated(each, batches.accumulation, objective.params)
+        for gradients, size in each:
             _add_squares(parts, gradients, size)
     else:
         per_sample = _PerSample(objective)
@@ -33,6 +37,26 @@ def empirical_fisher(objective: Objective, batches: Batches, convention: str) ->
                 _add_squares(parts, gradients, 1)
         objective.team.sum_replicas(total)
     return total.div_(batches.total_samples())
+
+
+def _accumulated(
+    each: Iterator[tuple[Gradients, int]], count: int, params: Sequence[Tensor]
+) -> Iterator[tuple[Gradients, int]]:
+    """A batch is what one step saw, so that accumulation leaves the scale of λ alone."""
+    total = parameters.zeros(params)
+    parts = parameters.unflatten(total, params)
+    while True:
+        total.zero_()
+        samples = 0
+        for gradients, size in itertools.islice(each, count):
+            samples += size
+            for part, gradient in zip(parts, gradients, strict=True):
+                if gradient is not None:
+                    part.add_(gradient.to(part), alpha=size)
+        if not samples:
+            return
+        total.div_(samples)
+        yield parts, samples
 
 
 def _add_squares(parts: Sequence[Tensor], gradients: Gradients, weight: int) -> None:

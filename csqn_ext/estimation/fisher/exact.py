@@ -21,6 +21,7 @@ from ...curvature.kronecker import Kronecker, KroneckerFactors
 from ...curvature.matrix import LayerMatrix
 from ...curvature.term import Term
 from ...tracking import parameters
+from .. import recomputation
 from ..data.batches import Batches
 from ..data.nests import can_be_cut, take
 from ..graph import graph_nodes, kind_of, saved
@@ -78,7 +79,7 @@ class _Sums:
 
         calls = self._sole_uses(forward, size if by_sample and not sampled else None)
         recorder = Recorder(forward.roots, self._objective.params, calls)
-        inputs = {call: call.inputs() for call in calls}
+        inputs = {call: _inputs(call) for call in calls}
         live = {call: torch.tensor(False) for call in calls}
 
         def on_rows(call: Call, rows: Rows) -> None:
@@ -138,7 +139,7 @@ class _Sums:
                 plain &= len(call.shape) == 4
             if not plain or rule.lookup or uses[call.weight] != 1:
                 continue
-            if self._is_factored(call) or len(call.inputs().view) == samples:
+            if self._is_factored(call) or len(_inputs(call).view) == samples:
                 call.bias = call.bias if uses[call.bias] == 1 else None
                 chosen.append(call)
         return chosen
@@ -212,6 +213,11 @@ class _Sums:
                         own, wanted, root, retain_graph=True, allow_unused=True
                     )
                     self._add_squares(zip(which, grads, strict=True), size)
+
+
+def _inputs(call: Call) -> Rows:
+    with recomputation.reading(call.region):
+        return call.inputs()
 
 
 def _samples_interact(forward: Forward) -> bool:

@@ -6,6 +6,7 @@ product. Each such *route* has its own pair of moments. They are merged at the e
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...curvature.matrix import LayerMatrix
+from .. import recomputation
 from .moments import Moment
 from .placement import Placement, spread
 from .recorder import Call
@@ -83,12 +85,14 @@ class LayerSums:
 
     def end_batch(self) -> None:
         """Adds the inputs of the rows that the loss has turned out to depend on."""
-        while self._seen:
-            call, seen = self._seen.popitem()
-            if call.rule.lookup:
-                self._add_lookups(call, seen)
-            elif seen.live.any():
-                self._add_inputs(call, seen)
+        calls, self._seen = self._seen, {}
+        for region, neighbours in itertools.groupby(calls, lambda call: call.region):
+            with recomputation.reading(region):
+                for call in neighbours:
+                    if call.rule.lookup:
+                        self._add_lookups(call, calls[call])
+                    elif calls[call].live.any():
+                        self._add_inputs(call, calls[call])
 
     def add_squares(self, index: int, matrix: LayerMatrix, grad: Tensor, size: int) -> None:
         """A gradient that reached a layer's weight or bias outside its matrix products."""

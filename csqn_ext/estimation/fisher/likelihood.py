@@ -7,9 +7,8 @@ distribution. A loss function returns only a number, so its calls of torch's los
 
 from __future__ import annotations
 
-import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +16,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from ..graph import Edge
 from ..objective import Objective
+from ..recomputation import visible_checkpoints
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
 from .recorder import cutting, reached
 
@@ -45,7 +44,7 @@ class Forward:
 
 def predict(objective: Objective, batch: Any) -> Forward:
     """Runs the loss function, and describes the terms that its result depends on."""
-    with _Observer() as observer, _visible_checkpoints():
+    with _Observer() as observer, visible_checkpoints():
         loss = objective.loss(batch)
     results = [result for _, _, result in observer.calls]
     known = [(result.grad_fn, 0) for result in results]
@@ -155,21 +154,3 @@ class _Observer(TorchFunctionMode):
             if isinstance(arguments.get("dim"), int):
                 self.calls.append((_log_softmax, arguments, result))
         return result
-
-
-@contextlib.contextmanager
-def _visible_checkpoints() -> Iterator[None]:
-    """Reentrant activation checkpointing hides its layers from the graph and from `autograd.grad`.
-    The other kind computes the same, so it stands in meanwhile."""
-
-    def visible(function: Any, preserve_rng_state: bool, *args: Any) -> Any:
-        return checkpoint(
-            function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state
-        )
-
-    try:
-        CheckpointFunction.apply = visible
-        yield
-    finally:
-        with contextlib.suppress(AttributeError):
-            del CheckpointFunction.apply  # the inherited method is back

@@ -7,10 +7,12 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import recomputation
 from ..graph import Edge, Node, graph_nodes, kind_of, leaf_of, saved
 from .placement import Placement, find_placements, operand_shape, parameter_behind
 from .rules import RULES, MatrixProduct, Rows, Rule
@@ -41,8 +43,13 @@ class Call:
         own = [(self.rule.node, self.rule.slot)]
         return own if self.bias is None or self.bias_edge is None else [*own, self.bias_edge]
 
+    @property
+    def region(self) -> Any:
+        """Its region of activation checkpointing, if it is in one."""
+        return recomputation.region_of(self.rule.node)
+
     def inputs(self) -> Rows:
-        """Read them outside a backward pass: activation checkpointing allows one read in each."""
+        """Read them outside a backward pass, within `recomputation.reading(call.region)`."""
         return self.rule.inputs(self.shape)
 
 

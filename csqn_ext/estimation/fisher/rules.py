@@ -7,15 +7,17 @@ layer comes down to, whether the model wrote `F.linear`, `@`, `einsum`, attentio
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import recomputation
 from ..graph import Node, kind_of, saved
 
 
@@ -141,6 +143,39 @@ class MatrixProduct(Rule):
         return Rows(tensor.movedim(-2 if self._on_right else -1, 0))
 
 
+class RaggedProduct(Rule):
+    """`grouped_mm` of a mixture of experts: runs of rows, each with its own matrix.
+
+    Shorter runs are filled up to the longest, with repeats of their inputs and with zero gradients.
+    """
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        return [Axes((0, 2), (1,)), Axes((2,), (0, 1), True)] if ndim == 3 else []
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        return Rows(saved(self.node, "self")[self._runs[0]])
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        return Rows(grad[self._runs[0]] * self._runs[1].unsqueeze(2))
+
+    def groups(self, shape: torch.Size) -> int:
+        return shape[0]
+
+    @property
+    def applies(self) -> bool:
+        return len(saved(self.node, "self_sym_sizes")) == 2 and len(self._runs[0]) > 0
+
+    @functools.cached_property
+    def _runs(self) -> tuple[Tensor, Tensor]:
+        """For each place of each run: the row that it takes, and whether that is no repeat."""
+        with recomputation.reading(recomputation.region_of(self.node)):
+            ends = saved(self.node, "offs").long()
+        lengths = ends.diff(prepend=ends.new_zeros(1))
+        places = torch.arange(int(lengths.max()), device=ends.device).unsqueeze(1)
+        rows = (ends - 1 - places % lengths.clamp(min=1)).clamp(min=0)
+        return rows, places < lengths
+
+
 class Convolution(Rule):
     """In any number of dimensions. A transposed one has its patches on the side of the outputs."""
 
@@ -201,12 +236,21 @@ class Lookup(Rule):
     @property
     def applies(self) -> bool:
         if kind_of(self.node) == "Index":
-            first, *others = saved(self.node, "indices")
+            first, *others = self._kept["indices"]
             return first is not None and not others and first.dtype in (torch.int32, torch.int64)
-        return kind_of(self.node) == "Embedding" or saved(self.node, "dim") == 0
+        return bool(self._kept) and (
+            kind_of(self.node) == "Embedding" or saved(self.node, "dim") == 0
+        )
+
+    @functools.cached_property
+    def _kept(self) -> dict[str, Any]:
+        """`applies` reads these. Under activation checkpointing, a backward pass could not."""
+        names = ("index", "indices", "offsets", "per_sample_weights")
+        with recomputation.reading(recomputation.region_of(self.node)):
+            return {n: saved(self.node, n) for n in names if f"_saved_{n}" in dir(self.node)}
 
     def _indices(self) -> Tensor:
-        indices = saved(self.node, "index" if kind_of(self.node) == "IndexSelect" else "indices")
+        indices = self._kept["index" if kind_of(self.node) == "IndexSelect" else "indices"]
         return indices if isinstance(indices, Tensor) else indices[0]
 
 
@@ -214,19 +258,19 @@ class BagLookup(Lookup):
     """`F.embedding_bag` that sums or averages: each index gets its share of its bag's gradient."""
 
     def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
-        indices, offsets = self._indices(), saved(self.node, "offsets")
+        indices, offsets = self._indices(), self._kept["offsets"]
         places = torch.arange(len(indices), device=indices.device)
         bags = (torch.bucketize(places, offsets, right=True) - 1).clamp_(max=len(grad) - 1)
         shares = (indices != saved(self.node, "padding_idx")).to(grad)
         if saved(self.node, "mode") == 1:
             shares /= grad.new_zeros(len(grad)).index_add_(0, bags, shares).clamp_(min=1)[bags]
-        if (weights := saved(self.node, "per_sample_weights")) is not None:
+        if (weights := self._kept["per_sample_weights"]) is not None:
             shares *= weights
         return Rows(grad[bags] * shares[:, None])
 
     @property
     def applies(self) -> bool:
-        return saved(self.node, "mode") != 2
+        return bool(self._kept) and saved(self.node, "mode") != 2
 
 
 class FrozenBatchNorm(Rule):
@@ -267,6 +311,7 @@ RULES: dict[str, tuple[type[Rule], tuple[int, ...]]] = {
     "Baddbmm": (MatrixProduct, (1, 2)),
     "Mv": (MatrixProduct, (0,)),
     "Addmv": (MatrixProduct, (1,)),
+    "GroupedMm": (RaggedProduct, (1,)),
     "Convolution": (Convolution, (1,)),
     "Embedding": (Lookup, (0,)),
     "Index": (Lookup, (0,)),

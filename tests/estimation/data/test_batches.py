@@ -4,9 +4,11 @@ import collections
 import dataclasses
 import weakref
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.nn.utils.rnn import pack_sequence
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from csqn_ext import CSQNOptimizer
@@ -107,3 +109,50 @@ def test_progress_bars(capsys):
     assert "Fisher" in shown and "Hessian products" in shown
     estimate(mlp(), batches())
     assert not capsys.readouterr().err
+
+
+class Graphs:
+    def __init__(self):
+        self.x, self.y = torch.randn(12, 5), torch.zeros(4)
+
+
+def boxes(*counts):
+    return [{"boxes": torch.zeros(count, 4)} for count in counts]
+
+
+FOUR_SAMPLES = {
+    "detection": ([torch.zeros(3, 8, 8)] * 4, boxes(0, 5, 1, 2)),
+    "stacked detection": (torch.zeros(4, 3, 8, 8), boxes(7, 0, 1, 2)),
+    "detection by name": {"pixel_values": torch.zeros(4, 3, 8, 8), "labels": boxes(7, 0, 1, 2)},
+    "records": boxes(1, 2, 3, 5),
+    "pairs": [(torch.zeros(9), 1)] * 4,
+    "ragged": [torch.zeros(n, 5) for n in (6, 2, 3, 1)],
+    "ragged targets": (torch.zeros(4, 9), [torch.zeros(n) for n in (6, 2, 3, 1)]),
+    "two targets": (torch.zeros(4, 9), (torch.zeros(4), torch.zeros(4, 2))),
+    "two views": ([torch.zeros(4, 9), torch.zeros(4, 9)], torch.zeros(4)),
+    "packed": pack_sequence([torch.zeros(n, 5) for n in (6, 3, 2, 1)]),
+    "flattened tokens": (torch.zeros(4, 7, dtype=torch.long), torch.zeros(28)),
+    "texts": ["a", "b", "c", "d"],
+    "texts and labels": (("a", "b", "c", "d"), [0, 1, 1, 0]),
+    "arrays": (np.zeros((4, 9)), np.zeros(4)),
+    "graphs": Graphs(),
+    "one tensor": [torch.zeros(4, 9)],
+}
+
+
+@pytest.mark.parametrize("name", FOUR_SAMPLES)
+def test_samples_are_counted_rightly_in_any_layout(name):
+    model, seen = mlp(), []
+
+    def loss(model, batch):
+        seen.append(batch)
+        return model(torch.ones(1, 5)).sum()
+
+    assert estimate(model, iter([FOUR_SAMPLES[name]] * 2), loss)[1] == 8
+    assert all(type(batch) is type(FOUR_SAMPLES[name]) for batch in seen)
+
+
+@pytest.mark.parametrize("name", ["detection", "stacked detection", "packed", "graphs"])
+def test_max_samples_does_not_cut_what_it_cannot(name):
+    data = [FOUR_SAMPLES[name]] * 3
+    assert estimate(mlp(), data, lambda m, _: m(torch.ones(5)).sum(), max_samples=5)[1] == 8

@@ -59,7 +59,7 @@ USES = {
 }
 
 
-def check(params, output):
+def check(params, output, tolerance=1e-12):
     loss = (output * normal(*output.shape)).sum()
     calls, rows = find_calls([loss], params), {}
     recorder = Recorder([loss], params, calls)
@@ -82,7 +82,7 @@ def check(params, output):
         if call.bias is not None:
             sums[call.bias] += g.sum(0)
     for got, wanted in zip(sums, torch.autograd.grad(loss, params), strict=True):
-        assert_near(got, wanted, 1e-12)
+        assert_near(got, wanted, tolerance)
     return recorder
 
 
@@ -92,6 +92,12 @@ def test_uses(name):
     shapes, use = USES[name]
     params = [nn.Parameter(normal(*shape)) for shape in shapes]
     assert check(params, use(*params)).others == ([1] if name == "attention" else [])
+
+
+@pytest.mark.skipif(not hasattr(F, "grouped_mm"), reason="this torch has no grouped_mm")
+def test_experts_with_runs_of_any_length():
+    weight, ends = nn.Parameter(torch.randn(3, 8, 4)), torch.tensor([5, 5, 7], dtype=torch.int32)
+    assert not check([weight], F.grouped_mm(torch.randn(7, 4), weight.mT, offs=ends), 1e-5).others
 
 
 @given(st.integers(1, 3), st.booleans(), *[st.integers(1, 3)] * 4, st.integers(0, 2))

@@ -176,3 +176,44 @@ def test_frozen_tied_and_unused_parameters():
 def test_bad_vectors(vectors, message):
     with pytest.raises(ValueError, match=message):
         hvp(mlp(), batches(), vectors)
+
+
+@pytest.mark.parametrize("strategy", ["vmap", "differences"])
+def test_a_padding_row_is_constant_under_every_strategy(strategy):
+    model = nn.Sequential(
+        nn.Embedding(5, 3, padding_idx=1), nn.Tanh(), nn.Flatten(), nn.Linear(12, 3)
+    )
+    data, vectors = (
+        [(torch.randint(5, (9, 4)), torch.randint(3, (9,)))],
+        torch.randn(2, 54, dtype=F64),
+    )
+    wanted = hvp(model.double(), data, vectors, strategy="graph")
+    assert_near(hvp(model, data, vectors, strategy=strategy), wanted, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kink", "tolerance"),
+    [
+        (nn.ReLU(), 1e-3),
+        (nn.ReLU(True), 1e-3),
+        (nn.LeakyReLU(), 0.03),
+        (nn.MaxPool1d(3, 1, 1), 0.03),
+    ],
+    ids=str,
+)
+def test_differences_do_not_see_the_jumps_at_kinks(kink, tolerance):
+    model, data = nn.Sequential(nn.Linear(5, 200), kink, nn.Linear(200, 3)), batches((200,))
+    vectors = torch.randn(2, 1803)
+    assert_near(
+        hvp(model, data, vectors, strategy="differences"), hvp(model, data, vectors), tolerance
+    )
+
+
+def test_kinks_that_cannot_be_held_are_named():
+    with pytest.warns(UserWarning, match="kinks of Hardswish.*rank=0"):
+        hvp(
+            nn.Sequential(mlp(), nn.Hardswish()),
+            batches(),
+            torch.ones(1, 66),
+            strategy="differences",
+        )

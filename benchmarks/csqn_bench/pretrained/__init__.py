@@ -1,0 +1,1 @@
+"""`csqn-bench pretrained`: what a pretrained model learns, against what it forgets."""
