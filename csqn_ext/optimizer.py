@@ -280,7 +280,7 @@ class CSQNOptimizer(Optimizer):
         self._engine.add_task(diagonal, factor, signs)
 
     def save_curvature(self, path: str | os.PathLike[str], model: nn.Module) -> None:
-        """Writes the curvature alone, by the names of `model`'s parameters, as a safetensors file."""
+        """Writes the curvature alone, by `model`'s parameter names, as a safetensors file."""
         strength = self._engine.strength
         curvature_file.save(
             Path(path), model, self._engine.follow(), strength.recommended or strength.base

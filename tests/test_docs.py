@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import copy
 import doctest
 import re
 
@@ -21,6 +22,34 @@ def test_the_code_on_a_page_runs(name, tmp_path, monkeypatch):
     for block in blocks:
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that tracebacks show the line
         exec(compile(padding + block[1], page, "exec"), scope)
+
+
+@pytest.mark.slow
+def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypatch):
+    import transformers
+
+    class Bytes:
+        bos_token_id = 0
+
+        def __call__(self, text, verbose):
+            return {"input_ids": [byte % 128 for byte in text.encode()]}
+
+    sizes = {"vocab_size": 128, "n_embd": 8, "n_layer": 1, "n_head": 2}
+    tiny = transformers.GPT2LMHeadModel(
+        transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0)
+    )
+    monkeypatch.setattr(transformers.AutoTokenizer, "from_pretrained", lambda _: Bytes())
+    monkeypatch.setattr(
+        transformers.AutoModelForCausalLM, "from_pretrained", lambda _: copy.deepcopy(tiny)
+    )
+    monkeypatch.chdir(tmp_path)
+    script, lora = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "pretrained.md").read_text(), re.DOTALL
+    )
+    exec(script, scope := {})
+    assert 0 < scope["optimizer"].drift() < 0.04
+    exec(lora, scope)
+    assert scope["optimizer"].curvature.tasks == 1
 
 
 @pytest.mark.parametrize("module", [optimizer, hessian])

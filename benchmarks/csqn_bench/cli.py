@@ -100,32 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         for name, (kind, text) in _PROTOCOL_FLAGS.items():
             sub.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
 
-    pretrained = command(_pretrained)
-    kinds = pretrained.add_subparsers(required=True, dest="kind")
-    text = kinds.add_parser("text", help="a causal language model learns a text file")
-    text.add_argument("new", type=Path, help="the text to learn")
-    text.add_argument("old", type=Path, nargs="+", help="texts on which forgetting is measured")
-    text.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M", help="a name or a folder")
-    text.add_argument("--length", type=int, default=64, help="tokens per passage (default: 64)")
-    text.add_argument("--freeze-embeddings", action="store_true")
-    image = kinds.add_parser("image", help="an ImageNet model of timm learns SVHN")
-    image.add_argument("--model", default="timm/resnet18.a1_in1k")
-    image.add_argument("--data", type=Path, default=Path("data"), help="default: data")
-    image.add_argument("--download", action="store_true", help="fetch missing sets into --data")
-    for sub, batch, old, held_out in ((text, 4, 128, 16), (image, 32, 1024, 512)):
-        sub.add_argument("--out", type=Path, required=True, help="the folder of this comparison")
-        sub.add_argument("--steps", type=int, default=48, help="default: 48")
-        sub.add_argument("--batch-size", type=int, default=batch, help=f"default: {batch}")
-        sub.add_argument("--curvature-samples", type=int, default=old, help=f"default: {old}")
-        sub.add_argument("--eval-samples", type=int, default=held_out, help=f"default: {held_out}")
-        sub.add_argument("--seed", type=int, default=0)
-        sub.add_argument("--device", default="cpu")
-        sub.add_argument(
-            "--points",
-            nargs="+",
-            metavar="METHOD[:KEY=VALUE,...]",
-            help="such as finetune:lr=1e-4, or ewc for its whole grid (default: every grid)",
-        )
+    _add_pretrained_flags(command(_pretrained))
 
     report = command(_report)
     report.add_argument("results", type=Path, nargs="?", default=Path("runs"), help="default: runs")
@@ -155,6 +130,34 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path("runs/kernels"), help="default: runs/kernels"
     )
     return parser
+
+
+def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
+    kinds = pretrained.add_subparsers(required=True, dest="kind")
+    text = kinds.add_parser("text", help="a causal language model learns a text file")
+    text.add_argument("new", type=Path, help="the text to learn")
+    text.add_argument("old", type=Path, nargs="+", help="texts on which forgetting is measured")
+    text.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M", help="a name or a folder")
+    text.add_argument("--length", type=int, default=64, help="tokens per passage (default: 64)")
+    text.add_argument("--freeze-embeddings", action="store_true")
+    image = kinds.add_parser("image", help="an ImageNet model of timm learns SVHN")
+    image.add_argument("--model", default="timm/resnet18.a1_in1k")
+    image.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+    image.add_argument("--download", action="store_true", help="fetch missing sets into --data")
+    for sub, batch, old, held_out in ((text, 4, 128, 16), (image, 32, 1024, 512)):
+        sub.add_argument("--out", type=Path, required=True, help="the folder of this comparison")
+        sub.add_argument("--steps", type=int, default=48, help="default: 48")
+        sub.add_argument("--batch-size", type=int, default=batch, help=f"default: {batch}")
+        sub.add_argument("--curvature-samples", type=int, default=old, help=f"default: {old}")
+        sub.add_argument("--eval-samples", type=int, default=held_out, help=f"default: {held_out}")
+        sub.add_argument("--seed", type=int, default=0)
+        sub.add_argument("--device", default="cpu")
+        sub.add_argument(
+            "--points",
+            nargs="+",
+            metavar="METHOD[:KEY=VALUE,...]",
+            help="such as finetune:lr=1e-4, or ewc for its whole grid (default: every grid)",
+        )
 
 
 def _given(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
@@ -203,8 +206,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
         scenarios.build(configs[-1], arguments.data, arguments.download)  # fails before any job
     launch: sweep.Launcher = functools.partial(launchers.local, workers=arguments.jobs)
     if arguments.slurm is not None:
-        pairs = (item.partition("=") for item in arguments.slurm)
-        parameters = {key: int(value) if value.isdigit() else value for key, _, value in pairs}
+        parameters = launchers.slurm_parameters(arguments.slurm)
         launch = functools.partial(
             launchers.cluster, logs=arguments.out / "logs", parameters=parameters
         )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import multiprocessing
+import shlex
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +20,10 @@ from .errors import BenchError
 from .results import Result
 
 Outcome = Result | Exception
+
+_TEXTS = ("name", "job_name", "partition", "account", "qos", "comment", "constraint", "wckey")
+_SWITCHES = ("use_srun", "stderr_to_stdout")
+"""Those that are submitit's own, and not sbatch's."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,29 @@ def cluster(
     except (RuntimeError, NameError, AssertionError) as error:
         raise BenchError(f"submitting to {name} failed: {error}") from error
     return _collect(jobs, (handle.exception() or handle.result() for handle in handles))
+
+
+def slurm_parameters(items: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs, in the types that submitit expects. A key that takes a list may repeat."""
+    parameters: dict[str, Any] = {}
+    for key, equals, text in (item.partition("=") for item in items):
+        if not equals:
+            raise BenchError(f"--slurm takes KEY=VALUE; got {key!r}")
+        name = key.removeprefix("slurm_")
+        if name in ("setup", "teardown", "srun_args"):
+            lines = shlex.split(text) if name == "srun_args" else [text]
+            parameters[key] = [*parameters.get(key, ()), *lines]
+        elif name in _TEXTS:
+            parameters[key] = text
+        elif text.lower() in ("true", "false"):
+            # sbatch has no way to write a switch that is off.
+            parameters[key] = text.lower() == "true" or (False if name in _SWITCHES else None)
+        else:
+            try:
+                parameters[key] = json.loads(text)
+            except ValueError:
+                parameters[key] = text
+    return {key: value for key, value in parameters.items() if value is not None}
 
 
 def _use_threads(count: int) -> None:

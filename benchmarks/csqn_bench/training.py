@@ -23,7 +23,7 @@ _EVAL_BATCH = 500
 
 
 class Diverged(BenchError):
-    """The weights are no longer finite."""
+    """The weights or the outputs are no longer finite."""
 
 
 class Experiment:
@@ -116,7 +116,9 @@ class Experiment:
         train()
         self.model.eval()
         self.model.zero_grad()
-        if not all(p.isfinite().all() for p in self.model.parameters()):
+        with torch.no_grad():
+            outputs = self.model(samples.x[: self.config.batch_size], task.head)
+        if not all(t.isfinite().all() for t in (outputs, *self.model.parameters())):
             raise Diverged(
                 f"{self.config.label} diverged in task {index + 1}; lower --lr or --strength"
             )

@@ -69,9 +69,9 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
 
     bases = [relinking.by_name(b, state.params, known) for b in curvature.term(Eigenbasis).layers]
     factors = [block.encode() for block in curvature.term(Kronecker).layers]
-    for block in factors:
-        block["name"] = known[id(state.params[block.pop("weight")])]
-        block["bias"] = None if block["bias"] is None else known[id(state.params[block["bias"]])]
+    for pair in factors:
+        pair["name"] = known[id(state.params[pair.pop("weight")])]
+        pair["bias"] = None if pair["bias"] is None else known[id(state.params[pair["bias"]])]
     saved = {key.rpartition("/")[0] for key in stored}
     header = {
         "version": VERSION,
@@ -102,9 +102,9 @@ def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, f
         sources = _checked_sources(
             sources, header, stored, tensors, lora.find_sites(model, trained)
         )
-        loaded = _assemble(header, stored, sources, tensors, trained)
+        curvature, params = _assemble(header, stored, sources, tensors, trained)
         loaded = relinking.relink(
-            replace(state, curvature=loaded[0], params=loaded[1]), model, trained
+            replace(state, curvature=curvature, params=params), model, trained
         )
         strength = check_non_negative("strength", header["strength"])
     except KeyError as error:

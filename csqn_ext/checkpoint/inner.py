@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,12 @@ import torch
 from torch import Tensor
 
 from ..tracking import parameters
+
+_FILLED_IN_ON_LOADING = {
+    *("foreach", "fused", "maximize", "capturable", "differentiable"),
+    *("amsgrad", "nesterov", "centered", "momentum", "decoupled_weight_decay"),
+}
+"""The options that torch's optimizers add to an older checkpoint themselves."""
 
 
 def check(state_dict: Mapping[str, Any], optimizer: torch.optim.Optimizer) -> None:
@@ -37,6 +44,12 @@ def check(state_dict: Mapping[str, Any], optimizer: torch.optim.Optimizer) -> No
     if "betas" in optimizer.defaults and "betas" not in state_dict["param_groups"][0]:
         name = type(optimizer).__name__
         raise ValueError(f"the checkpoint is not {name}'s: its parameter groups lack 'betas'")
+    if _is_torch(optimizer):
+        options = inspect.signature(type(optimizer)).parameters
+        needed = (optimizer.defaults.keys() & options.keys()) - _FILLED_IN_ON_LOADING
+        for name in sorted(needed - state_dict["param_groups"][0].keys()):
+            kind = type(optimizer).__name__
+            raise ValueError(f"the checkpoint is not {kind}'s: its parameter groups lack {name!r}")
 
 
 def _is_torch(optimizer: torch.optim.Optimizer) -> bool:

@@ -6,6 +6,7 @@ checkpoint can steer the native code out of bounds.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -27,7 +28,7 @@ VERSION = 2
 KEY = "csqn"
 _FUNCTION = "function"
 
-_SINCE_2 = {
+_SINCE_2: dict[str, Any] = {
     "eigenbasis": [],
     "adapters": [],
     "statistics": [],
@@ -102,12 +103,24 @@ def load(state_dict: Any, engine: Engine) -> None:
         optimizer.state, optimizer.param_groups = before
         raise
     if ours is None:
+        if _was_flattened(groups):
+            warnings.warn(
+                "this state dict holds no curvature. If a CSQNOptimizer saved it, torch's "
+                "flatten_optimizer_state_dict=True has dropped it: save and "
+                "load without that option",
+                stacklevel=3,
+            )
         engine.restart_moments()
         return
     ours.strength.task = engine.strength.task
     engine.settings, engine.strength = ours.settings, ours.strength
     engine.statistics = RunningStatistics(layers, ours.settings.hold_statistics)
     engine.commit(ours.protection)
+
+
+def _was_flattened(groups: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether it may have been: `torch.distributed.checkpoint` lists parameters by name."""
+    return any(isinstance(key, str) for group in groups for key in group["params"])
 
 
 def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stored:

@@ -1,7 +1,8 @@
 """The term for LoRA: a frozen weight's curvature, which penalizes the product of its adapter.
 
-With ΔW = s (U V − U₀ V₀) = s L R for L = [U − U₀ | U₀] and R = [V ; V − V₀], the energy is the sum of
-the elementwise product of Lᵀ G L and R A Rᵀ, two 2r × 2r matrices. Nothing is as large as the weight.
+With ΔW = s (U V − U₀ V₀) = s L R for L = [U − U₀ | U₀] and R = [V ; V − V₀], the energy is the sum
+of the elementwise product of Lᵀ G L and R A Rᵀ, two 2r × 2r matrices. Nothing is as large as the
+weight.
 """
 
 from __future__ import annotations

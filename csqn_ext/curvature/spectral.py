@@ -19,8 +19,8 @@ _SUBSPACE_ITERATIONS = 3
 class SpectralFactor:
     """Q diag(values) Qᵀ, where Q = I − Y T Yᵀ is the product of k Householder reflections.
 
-    Q is a whole orthogonal matrix whose first k columns are a factor's leading eigenvectors. It takes
-    k · n numbers to store, and 4k operations per element to apply.
+    Q is a whole orthogonal matrix whose first k columns are a factor's leading eigenvectors. It
+    takes k · n numbers to store, and 4k operations per element to apply.
     """
 
     reflectors: Tensor

@@ -152,6 +152,8 @@ class TiledRows:
                 f"a block of Z spans {width} parameters, and only {size} are protected"
             )
         rows = check_tensor("a block of Z", stored["values"], (rank, width))
+        if rows.untyped_storage().nbytes() < rows.nbytes:
+            raise ValueError(f"a block of Z with {rank:,} columns is far larger than its file")
         check_choice("the dtype of Z", rows.dtype, STORAGE)
         sign, tasks = decode_labels(stored)
         tiles = tile_count(width)

@@ -242,7 +242,8 @@ class Objective:
             except Exception:
                 raise error from None
         self.note_once(
-            "the loss needs train mode, so only layers such as dropout and BatchNorm were in eval mode"
+            "the loss needs train mode, so only layers such as dropout and "
+            "BatchNorm were in eval mode"
         )
         return loss
 

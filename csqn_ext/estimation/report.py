@@ -80,7 +80,8 @@ def describe_coverage(
     notes = []
     if unreached:
         notes.append(
-            f"no curvature for {_some(unreached)}: the loss does not depend on them. If an old task "
+            f"no curvature for {_some(unreached)}: the loss does not depend on "
+            f"them. If an old task "
             "does, consolidate with a loss_fn that uses them"
         )
     if plain and settings.base == "kronecker":

@@ -61,7 +61,8 @@ class CSQNCallback(Callback):
             )
         if self._after and type(strategy.launcher).__name__ == "_MultiProcessingLauncher":
             raise ValueError(
-                "CSQNCallback does not work with ddp_spawn, ddp_fork or ddp_notebook: the curvature "
+                "CSQNCallback does not work with ddp_spawn, ddp_fork or "
+                "ddp_notebook: the curvature "
                 "would end with their processes. Use strategy='ddp', or one device"
             )
 

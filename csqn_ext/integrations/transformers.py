@@ -75,7 +75,7 @@ class CSQNCallback(TrainerCallback):
 
 
 def _trainer_loss() -> LossFn | None:
-    """`compute_loss` of the trainer that is calling, which does not pass itself to its callbacks."""
+    """`compute_loss` of the calling trainer, which does not pass itself to its callbacks."""
     frame = inspect.currentframe()
     while frame is not None and not isinstance(frame.f_locals.get("self"), Trainer):
         frame = frame.f_back

@@ -46,7 +46,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Panel:
-    """Flat scratch tensors for one layer: its weight in the parameter's own order, then its bias."""
+    """Flat scratch for one layer: its weight in the parameter's own order, then its bias."""
 
     grad: Tensor
     offset: Tensor
@@ -157,7 +157,7 @@ class RotatedLayer:
             torch.mul(g, a[-1], out=bias)
 
     def _rotate(self, name: str, inward: bool, apart: bool = False) -> None:
-        """[W | b] ← Q_gᵀ [W | b] Q_a in place, or the reverse. `apart` keeps b out of W's columns."""
+        """[W | b] ← Q_gᵀ [W | b] Q_a in place, or the reverse. `apart` keeps b out of Q_a."""
         weight, bias = self._matrices[name]
         first, second = (self._inputs_without_bias if apart else self._inputs).pairs[inward]
         if first.shape[1] and (bias is None or apart):

@@ -90,7 +90,8 @@ class DriftBudget:
         if factor >= _HIGHEST > self.factor and drift > 2 * self.limit:
             warnings.warn(
                 f"the drift is {drift:.3g} and max_drift is {self.limit:g}, with the strength at "
-                "its highest. Lower the learning rate, and see the report for what is not protected",
+                "its highest. Lower the learning rate, and see the report for "
+                "what is not protected",
                 stacklevel=7,
             )
         factor = min(max(factor, _LOWEST), _HIGHEST)

@@ -109,8 +109,10 @@ class StrengthControl:
             else:
                 self._say_once(
                     "no task",
-                    "max_drift cannot be measured, because a checkpoint holds neither the model nor "
-                    f"its loss_fn; the strength stays at {self.value:.3g}. To pass them again, call "
+                    "max_drift cannot be measured, because a checkpoint holds "
+                    "neither the model nor "
+                    f"its loss_fn; the strength stays at {self.value:.3g}. To "
+                    f"pass them again, call "
                     "consolidate(model, [batch], loss_fn, max_drift=...) before load_state_dict",
                 )
         return self.task

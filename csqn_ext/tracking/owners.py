@@ -1,8 +1,8 @@
 """Finds the modules that an optimizer's parameters belong to.
 
 An optimizer is given tensors, and `load_state_dict` no model. Where the model is needed all the
-same, it is looked up among the live objects. That takes a fraction of a second, so it is done when a
-checkpoint is loaded or the parameters change, and never in an ordinary step.
+same, it is looked up among the live objects. That takes a fraction of a second, so it is done when
+a checkpoint is loaded or the parameters change, and never in an ordinary step.
 """
 
 from __future__ import annotations

@@ -20,6 +20,9 @@ from ..curvature.total import Curvature
 from . import lora, names, parameters
 from .protection import Protection
 
+_Plan = tuple[AdaptedWeight, tuple[Tensor, ...]]
+"""A block with its adapter, with its weight and bias, or with nothing."""
+
 
 def may_apply(state: Protection) -> bool:
     curvature = state.curvature
@@ -43,20 +46,20 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
     curvature, adapted = state.curvature, {id(site.weight) for site in sites}
     waiting, bases, dropped = list(curvature.term(Adapters).layers), [], set()
     for layer in curvature.term(Eigenbasis).layers:
-        if id(weight := state.params[layer.matrix.weight]) in adapted:
+        if (key := id(state.params[layer.matrix.weight])) in adapted:
             waiting.append(by_name(layer, state.params, known))
-            dropped.add(id(weight))
+            dropped.add(key)
         else:
             bases.append(layer)
 
     moving, taken = set(map(id, trained)), {block.name for block in waiting}
-    plans: list[tuple[AdaptedWeight, tuple[Tensor, ...]]] = []
+    plans: list[_Plan] = []
     changed, bare_biases = bool(dropped), []
     for block in waiting:
         before = tuple(state.params[i] for i in block.indices)
         weight, bias = (tensors.get(name or "") for name in (block.name, block.bias))
         fits = weight is not None and weight.shape == block.shape
-        found = [
+        found: list[_Plan] = [
             (_linked(block, site), (site.up, site.down))
             for site in sites
             if fits
@@ -110,9 +113,8 @@ def _rebuilt(
     state: Protection,
     params: Sequence[Tensor],
     bases: Sequence[EigenFactors],
-    plans: Sequence[tuple[AdaptedWeight, tuple[Tensor, ...]]],
+    plans: Sequence[_Plan],
 ) -> Curvature:
-    """A plan is a block with its adapter, with its weight and bias, or with nothing."""
     old = state.curvature
     terms = *old.terms, Eigenbasis(tuple(bases)), Adapters()
     before = {id(p): i for i, p in enumerate(state.params)}

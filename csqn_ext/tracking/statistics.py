@@ -1,4 +1,4 @@
-"""The running statistics of normalization layers, which no penalty on the parameters can protect."""
+"""The running statistics of normalization layers, which no penalty on parameters can protect."""
 
 from __future__ import annotations
 
@@ -49,11 +49,8 @@ class RunningStatistics:
     def __init__(self, layers: Layers | None = None, hold: bool = False, warned: bool = False):
         self.layers, self.warned = layers or {}, warned
         held = [m for m in self.layers if hold and not isinstance(m, torch.jit.ScriptModule)]
-        self._means: dict[nn.Module, Any] = {
-            m: m.running_mean.clone()
-            for m in self.layers
-            if m not in held  # type: ignore[operator]
-        }
+        watched = (layer for layer in self.layers if layer not in held)
+        self._means = {m: mean.clone() for m in watched if (mean := _running_mean(m)) is not None}
         hooks = contextlib.ExitStack()
         self.release = weakref.finalize(self, hooks.close)
         """Gives the layers back."""

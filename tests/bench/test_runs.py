@@ -164,3 +164,8 @@ def test_the_time_left_allows_for_tasks_that_get_slower(growth, done):
     times = [25 + growth * task for task in range(20)]
     left = runner._seconds_left(sum(times[:done]), times[done - 1], done, 20 - done)
     assert left == pytest.approx(sum(times[done:]))
+
+
+def test_divergence_is_a_message(root, tmp_path, capsys):
+    assert command(root, tmp_path, "--method=ewc", "--lr=1e30") == 1
+    assert "diverged in task 1" in capsys.readouterr().err

@@ -165,3 +165,16 @@ def test_a_damaged_result_is_named(change, message, tmp_path):
     (tmp_path / "result.json").write_text(json.dumps(content | change))
     with pytest.raises(BenchError, match=f"result.json .*{message}"):
         summary.collect(tmp_path)
+
+
+def test_slurm_values_have_submitits_types():
+    items = "slurm_setup=module load a", "slurm_setup=b", "slurm_srun_args=-x --y=1", "mem_gb=1.5"
+    items += "slurm_exclusive=False", "slurm_use_srun=false", "slurm_account=007", "nodes=2"
+    assert launchers.slurm_parameters(items) == {
+        "slurm_setup": ["module load a", "b"],
+        "slurm_srun_args": ["-x", "--y=1"],
+        "mem_gb": 1.5,
+        "slurm_use_srun": False,
+        "slurm_account": "007",
+        "nodes": 2,
+    }

@@ -222,3 +222,25 @@ def test_format_version_1_opens(backend, name):
     optimizer.zero_grad()
     optimizer.step()
     assert_near(flat(model.parameters()), saved["after_step"], 1e-6)
+
+
+def test_a_state_that_could_not_be_stepped_is_refused():
+    model, optimizer, _ = after_one_task(NATIVE, torch.optim.RMSprop)
+    with pytest.raises(ValueError, match=r"not RMSprop's.*'alpha'"):
+        optimizer.load_state_dict(after_one_task(NATIVE)[1].state_dict())
+    train(model, optimizer, batches())
+
+
+def test_a_block_cannot_outgrow_its_file():
+    state = after_one_task(NATIVE)[1].state_dict()
+    body(state)["blocks"][0].update(values=torch.zeros(1).expand(10**5, 1), rank=10**5, width=1)
+    with pytest.raises(ValueError, match="far larger than its file"):
+        fresh(mlp(), NATIVE)[1].load_state_dict(through_a_file(state))
+
+
+def test_a_flattened_state_dict_says_that_it_lost_the_curvature():
+    model, optimizer, _ = after_one_task(NATIVE)
+    options = dcp.state_dict.StateDictOptions(flatten_optimizer_state_dict=True)
+    state = get_optimizer_state_dict(model, optimizer, options=options)
+    with pytest.warns(UserWarning, match="flatten_optimizer_state_dict"):
+        set_optimizer_state_dict(*fresh(model, NATIVE), state, options=options)

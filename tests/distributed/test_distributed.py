@@ -21,7 +21,11 @@ pytestmark = pytest.mark.slow
 
 BOTH = ("same_curvature", "same_steps", "failure_on_one_rank", "memory_and_traffic", "checkpoints")
 CHECKS = [f"{kind}:{name}" for name in BOTH for kind in ("ddp", "fsdp")]
-CHECKS += ["fsdp:float32_differences_match_exact_products", "fsdp:refusals"]
+CHECKS += [
+    "fsdp:float32_differences_match_exact_products",
+    "fsdp:refusals",
+    "ddp:auto_keeps_the_replicas_alike",
+]
 PLAN = {
     2: [*CHECKS, "fsdp:released_state_dict"],
     3: CHECKS,

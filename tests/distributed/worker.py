@@ -95,6 +95,7 @@ def check_same_curvature(kind):
             {"fisher": "sample"},
             {"fisher": "exact"},
             {"base": "kronecker", "method": "nystrom"},
+            {"base": "eigen", "rank": 0, "directions": 2},
         ]
     for options in cases:
         alone = network(F64)
@@ -267,6 +268,18 @@ def check_checkpoints(kind):
                 tolerance = 1e-6 if (kind, WORLD) == ("ddp", 3) else 0
             assert_near(whole(model.parameters()), weights, tolerance)
             assert_near(optimizer.penalty(), penalty, 10 * tolerance)
+
+
+def check_auto_keeps_the_replicas_alike(kind):
+    torch.manual_seed(0)
+    layers = nn.Linear(5, 40), nn.BatchNorm1d(40), nn.ReLU(), nn.Linear(40, 9)
+    model, data = parallel(kind, nn.Sequential(*layers)), batches((12, 12))
+    optimizer = CSQNOptimizer.auto(torch.optim.Adam(model.parameters(), 0.05), directions=2)
+    for _ in range(2):
+        optimizer.consolidate(model, mine(data) if RANK else [], max_drift=0.01)
+        train(model, optimizer, mine(data) * 5)
+    assert optimizer.drift() > 0
+    assert_same_everywhere(whole(model.parameters()))
 
 
 def check_released_state_dict(kind):

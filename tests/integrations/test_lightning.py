@@ -3,6 +3,7 @@ import copy
 import lightning
 import pytest
 import torch
+import torchmetrics
 from torch.utils.data import DataLoader
 
 from csqn_ext import CSQNOptimizer
@@ -92,3 +93,40 @@ def test_mistakes_are_refused_before_training():
         fit(module, [CSQNCallback()], batches())
     with pytest.raises(TypeError, match="max_sample"):
         CSQNCallback(max_sample=3)
+
+
+def test_hooks_and_limits_are_those_of_training_and_metrics_are_left_alone():
+    class Busy(Module):
+        def on_before_batch_transfer(self, batch, index):
+            return batch[0] / 255, batch[1]
+
+        def training_step(self, batch, batch_idx):
+            self.count(len(batch[1])), self.sizes.append(len(batch[1]))
+            return None if len(batch[1]) == 3 else super().training_step(batch, batch_idx)
+
+    module, data = Busy(mlp()), batches((8, 3, 8, 8))
+    module.count, module.sizes = torchmetrics.SumMetric(), []
+    scaled, callback = [(255 * x, y) for x, y in data], CSQNCallback()
+    optimizer = fit(module, [callback], scaled, 1, limit_train_batches=3)
+    assert module.count.compute() == callback.reports[0].samples == 19 and module.sizes == [8, 3, 8]
+    (plain := wrap(module.network)).consolidate(module.network, [data[0], data[2]])
+    assert_near(optimizer.curvature.diagonal, plain.curvature.diagonal * 16 / 19)
+
+
+def test_auto_protects_from_the_first_step_and_holds_statistics_across_fits():
+    module = Module(torch.nn.Sequential(torch.nn.BatchNorm1d(5), mlp()))
+    module.configure_optimizers = lambda: CSQNOptimizer.auto(
+        torch.optim.Adam(module.parameters(), 0.01)
+    )
+    callback = CSQNCallback(before=batches(), max_drift=0.05)
+    for _ in range(2):
+        optimizer = fit(module, [callback], batches(), 4)
+    assert optimizer.curvature.tasks == 3 and callback.reports[1].penalty > 0
+    assert module.network[0].num_batches_tracked == 0
+
+
+def test_strategies_that_would_lose_the_curvature_are_refused():
+    trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp_fork", logger=False)
+    trainer.strategy._configure_launcher()
+    with pytest.raises(ValueError, match="ddp_fork"):
+        CSQNCallback().setup(trainer, Module(mlp()), "fit")

@@ -1,11 +1,13 @@
 import copy
+import itertools
 
 import pytest
 import torch
+import torch.nn.functional as F
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from peft import LoraConfig, get_peft_model
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 
 from csqn_ext import CSQNOptimizer, hvp
@@ -151,3 +153,66 @@ def test_accelerate_equals_the_plain_loop_and_restores_its_state(tmp_path):
     assert torch.equal(flat(model.parameters()), flat(plain.parameters()))
     accelerator.load_state(tmp_path)
     assert theirs.curvature.tasks == 1 and theirs.penalty() == report.penalty
+
+
+def diagonal_after_training(data, folder, kind=Trainer, compute_loss_func=None, **options):
+    """At a rate of zero, so that only the consolidation differs."""
+    torch.manual_seed(1)
+    optimizer = CSQNOptimizer(
+        torch.optim.AdamW((model := language_model()).parameters(), 0), 1.0, rank=0
+    )
+    arguments = TrainingArguments(
+        folder,
+        **{"max_steps": 2, "use_cpu": True, "disable_tqdm": True, "save_strategy": "no"} | options,
+    )
+    given = {"optimizers": (optimizer, None), "callbacks": [callback := CSQNCallback()]}
+    kind(model, arguments, train_dataset=data, compute_loss_func=compute_loss_func, **given).train()
+    AcceleratorState._reset_state(reset_partial_state=True)
+    return optimizer.curvature.diagonal, callback.reports[0]
+
+
+def test_the_loss_is_the_one_that_the_trainer_used(tmp_path):
+    class Tripling(Trainer):
+        def compute_loss(self, model, inputs, **kwargs):
+            vars(self).setdefault("modes", []).append(model.training)
+            seen.append(self.modes)
+            return 3 * model(**inputs).loss
+
+    def doubled(output, labels, num_items_in_batch):
+        logits = output.logits[:, :-1].mT
+        return 2 * F.cross_entropy(logits, labels[:, 1:], reduction="sum") / num_items_in_batch
+
+    data, seen = text(), []
+    plain = diagonal_after_training(data, tmp_path)[0]
+    assert_near(diagonal_after_training(data, tmp_path, Tripling)[0], 9 * plain)
+    assert seen[0] == [True, True]
+    assert_near(diagonal_after_training(data, tmp_path, compute_loss_func=doubled)[0], 4 * plain)
+    smoothed = diagonal_after_training(data, tmp_path, label_smoothing_factor=0.5)[0]
+    assert (smoothed - plain).norm() > 0.05 * plain.norm()
+
+
+def test_a_stream_is_read_as_far_as_training_did_and_in_its_steps(tmp_path):
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return itertools.cycle(rows)
+
+    rows = text() + text()
+    whole, report = diagonal_after_training(Stream(), tmp_path)
+    accumulation = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 4}
+    assert_near(diagonal_after_training(Stream(), tmp_path, **accumulation)[0], whole)
+    assert report.samples == 16
+
+
+def test_a_pretrained_model_is_protected_from_the_first_step_and_resumes(tmp_path):
+    def run(model, **resume):
+        optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters(), lr=0.02))
+        callback = CSQNCallback(before=old, after=False, max_drift=0.01)
+        options = {"save_strategy": "steps", "save_steps": 1}
+        trainer(model, optimizer, new, tmp_path, callback, **options).train(**resume)
+        assert optimizer.curvature.tasks == 1 and optimizer.drift() > 0
+        return flat(model.parameters()), len(callback.reports)
+
+    old, new, model = list(DataLoader(text(), 4)), text(), language_model()
+    weights, reports = run(copy.deepcopy(model))
+    resumed = run(model, resume_from_checkpoint=str(tmp_path / "checkpoint-1"))
+    assert torch.equal(resumed[0], weights) and (reports, resumed[1]) == (1, 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -34,7 +34,7 @@ def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]
     ids = torch.randint(SHAPE["vocab_size"], (BATCH, LENGTH), device=device)
     optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters(), 1e-5))
     optimizer.consolidate(model, [{"input_ids": ids[:1], "labels": ids[:1]}], progress=False)
-    contenders = {
+    contenders: dict[str, Callable[[], object]] = {
         "forward and backward": functools.partial(_backward, model, ids),
         "AdamW": torch.optim.AdamW(model.parameters(), 1e-5).step,
         "fused AdamW": torch.optim.AdamW(model.parameters(), 1e-5, fused=True).step,

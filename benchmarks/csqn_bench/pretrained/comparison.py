@@ -76,9 +76,8 @@ def write_report(rows: list[_Row], model: str, out: Path) -> str:
     for i, (method, name) in enumerate(_NAMES.items()):
         if own := [row for row in rows if row["method"] == method]:
             drifts, losses = ([row[key] for row in own] for key in ("drift", "new_loss"))
-            panel.plot(
-                drifts, losses, label=name, linestyle="", **plots.style(i) | {"markersize": 7}
-            )
+            look: dict[str, Any] = plots.style(i) | {"markersize": 7, "linestyle": ""}
+            panel.plot(drifts, losses, label=name, **look)
     panel.set(xscale="log", xlabel="forgetting: KL from the pretrained model (nats)")
     panel.set(ylabel="held-out loss on the new task")
     panel.set_title("lower and further left is better", fontsize="small")
@@ -119,7 +118,8 @@ def _run(
                 raise BenchError(f"{point.method}:{point.label} diverged; lower its lr")
             rows.append(row | {"seconds": round(time.perf_counter() - started)})
             print(
-                f"{found.method}:{found.label}: loss {row['new_loss']:.3f}, drift {row['drift']:.3f}",
+                f"{found.method}:{found.label}: loss {row['new_loss']:.3f}, "
+                f"drift {row['drift']:.3f}",
                 flush=True,
             )
         files.write_json(path, header | {"rows": rows})

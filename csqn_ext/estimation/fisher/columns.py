@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -66,5 +67,8 @@ def remainder_column(forward: Forward, gain: float) -> Columns:
 
 
 def _signs(shape: tuple[int, ...], noise: torch.Generator) -> Tensor:
-    bits = torch.randint(2, shape, generator=noise, device=noise.device, dtype=torch.int8)
-    return bits.mul_(2).sub_(1)
+    """Eight from each draw, since drawing is what takes the time at a large vocabulary."""
+    count, bits = math.prod(shape), torch.arange(8, device=noise.device)
+    table = (torch.arange(256, device=noise.device)[:, None] >> bits & 1).float() * 2 - 1
+    draws = torch.randint(256, (-(-count // 8),), generator=noise, device=noise.device)
+    return table.index_select(0, draws).flatten()[:count].view(shape)

@@ -171,8 +171,8 @@ class EigenEstimator:
         """What the squared gradient of the terms with no known likelihood is multiplied by.
 
         Squared gradients vanish as a model learns, and the curvature does not. So where the terms
-        are a positive ℓ, they are scaled to the trace ‖g‖₁² / ℓ at the last layer's outputs. That is
-        near the Hessian's for squared, absolute and logistic errors alike.
+        are a positive ℓ, they are scaled to the trace ‖g‖₁² / ℓ at the last layer's outputs. That
+        is near the Hessian's for squared, absolute and logistic errors alike.
         """
         if forward.remainder is None or self._survey.remainder is None:
             return size

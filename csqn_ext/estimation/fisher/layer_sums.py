@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -107,7 +108,7 @@ class LayerSums:
             route.inputs.axes += _fit(squares.sum(0), route.inputs, 0)
         route.count += squares.sum()
 
-    def weighted(self, weight: int) -> tuple[list[tuple[float, Moment]], ...]:
+    def weighted(self, weight: int) -> tuple[list[tuple[float, Any]], ...]:
         """The moments that add up to a layer's row factor, and those of its column factor, which
         has trace 1. Their product keeps both partial traces of the sum over the routes."""
         sides: tuple[list[tuple[float, Moment]], ...] = [], []
@@ -145,7 +146,7 @@ class LayerSums:
             route.count += len(indices)
 
     def _add_inputs(self, call: Call, seen: _Seen) -> None:
-        """Groups share the factor of one side. The other is diagonal, and tells their sizes apart."""
+        """Groups share the factor of one side. The other is diagonal, and has their sizes."""
         sample = self._sample(call.inputs(), seen.live)
         assert sample is not None
         inputs, weight = sample[0].unflatten(1, (call.groups, -1)), sample[1]

@@ -1,8 +1,9 @@
 """Holds the pattern of a piecewise-linear network while it is differenced.
 
-A gradient jumps where a ReLU switches or a maximum changes hands, and a difference divides that jump
-by its small step. So ReLUs keep the mask that they had at the unmoved parameters. The rarer kinks
-keep their piece in the backward pass, which removes the jump; their outputs are continuous anyway.
+A gradient jumps where a ReLU switches or a maximum changes hands, and a difference divides that
+jump by its small step. So ReLUs keep the mask that they had at the unmoved parameters. The rarer
+kinks keep their piece in the backward pass, which removes the jump; their outputs are continuous
+anyway.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ _DECIDED_BY = {
     **{f"MaxPool{n}DWithIndices": ("result1",) for n in (2, 3)},
     **{f"AdaptiveMaxPool{n}D": ("result1",) for n in (2, 3)},
 }
-"""Per operator, the saved tensors that choose its piece, and that its slope needs for nothing else."""
+"""Per operator, the saved tensors that choose its piece and serve for nothing else."""
 _NOT_HELD = ("Hardswish", "PreluKernel", "Rrelu")
 """Their saved input enters the slope too."""
 
@@ -42,7 +43,7 @@ _RELUS = {
 
 
 class Pattern(TorchFunctionMode):
-    """Enter it for each forward pass. The first sets the pattern, and later ones are held to it."""
+    """Enter it for each forward pass. The first sets the pattern, and the others keep it."""
 
     def __init__(self) -> None:
         super().__init__()
