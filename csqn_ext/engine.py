@@ -123,7 +123,9 @@ class Engine:
         """Moves to a new curvature of this model, and lets Adam start afresh in its new bases."""
         old, known = self.protection.curvature.term(Eigenbasis).layers, following.KnownModel(model)
         layers, hold = layers | self.statistics.layers, self.settings.hold_statistics
-        statistics = RunningStatistics(layers, hold, self.statistics.warned)
+        statistics = self.statistics
+        if len(layers) > len(statistics.layers):
+            statistics = RunningStatistics(layers, hold, statistics.warned)
         self.commit(state)
         self.strength, self.model, self.statistics = strength, known, statistics
         self.restart_moments(keep={id(layer.inputs) for layer in old})

@@ -38,11 +38,12 @@ class KroneckerFactors(LayerBlock):
         return self.outputs.to(matrix) @ matrix @ self.inputs.to(matrix)
 
     def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]:
+        dtype, device = self.inputs.dtype, self.inputs.device
         (a, right), (g, left) = (
             torch.linalg.eigh(m.cpu().double()) for m in (self.inputs, self.outputs)
         )
-        values = (torch.outer(g, a).clamp_(min=0) + damping).to(self.inputs)
-        left, right = left.to(self.inputs), right.to(self.inputs)
+        values = (torch.outer(g, a).clamp_(min=0) + damping).to(dtype).to(device)
+        left, right = left.to(dtype).to(device), right.to(dtype).to(device)
         return (left @ (left.T @ matrix @ right / values) @ right.T for matrix in stack)
 
     def diagonal(self) -> Tensor:

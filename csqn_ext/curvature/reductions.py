@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .. import precision
 from ..checks import check_tensor
 from ..distributed.team import ALONE, Team
 from ..settings import Reduction
@@ -78,18 +79,19 @@ class Reducer:
         rank = sum(block.rank for block in blocks)
 
         def stacked(start: int, stop: int) -> Tensor:
-            return torch.cat([block.read(start, stop, torch.float64) for block in blocks])
+            return torch.cat([block.read_wide(start, stop) for block in blocks])
 
-        gram = torch.zeros(rank, rank, dtype=torch.float64, device=device)
+        gram = torch.zeros(rank, rank, dtype=torch.float64, device=precision.home(device))
         for start, stop in spans(self.size, rank, device):
             piece = stacked(start, stop)
             gram.addmm_(piece, piece.T)
         values, vectors = self.team.eigh(self.team.sum_shards(gram))
         count = min(self.columns, int((values > _RANK_TOLERANCE * values[-1]).sum()) if rank else 0)
-        rotation = vectors.flip(1).T.to(device)
+        rotation = vectors.flip(1).T.to(gram.device)
         if diagonal is not None:
             for start, stop in spans(self.size, rank, device):
-                diagonal[start:stop] += (rotation[count:] @ stacked(start, stop)).square().sum(0)
+                squares = (rotation[count:] @ stacked(start, stop)).square().sum(0)
+                diagonal[start:stop] += squares.to(diagonal.dtype).to(device)
         return TiledRows.build(
             lambda start, stop: gain * rotation[:count] @ stacked(start, stop),
             (count, self.size),
@@ -101,7 +103,7 @@ class Reducer:
 
 def without_zero_rows(rows: Tensor, team: Team = ALONE) -> Tensor:
     used = team.sum_shards(torch.tensor([int(row.any()) for row in rows], dtype=torch.int64)) > 0
-    return rows if used.all() else rows[used]
+    return rows if used.all() else rows[used.to(rows.device)]
 
 
 def _apply(

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import precision
 from ..checks import check_choice, check_count, check_tensor
 from ..settings import STORAGE
 
@@ -77,7 +78,7 @@ class TiledRows:
         if dtype == torch.int8:
             scales = torch.empty(tiles, rank, dtype=torch.float32, device=device)
         for start, stop in spans(size if rank else 0, rank, device):
-            piece = F.pad(read(start, stop).to(device), (0, (start - stop) % TILE))
+            piece = F.pad(precision.moved(read(start, stop), device), (0, (start - stop) % TILE))
             piece = piece.unflatten(1, (-1, TILE)).transpose(0, 1)
             where = slice(start // TILE, tile_count(stop))
             if scales is not None:
@@ -116,6 +117,12 @@ class TiledRows:
         if self.scales is not None:
             piece = piece * self.scales[where].unsqueeze(2)
         return fit(piece.transpose(0, 1).flatten(1), stop - start)
+
+    def read_wide(self, start: int, stop: int) -> Tensor:
+        """The same in float64, on the nearest device that has it."""
+        if precision.home(self.values.device) == self.values.device:
+            return self.read(start, stop, torch.float64)
+        return precision.wide(self.read(start, stop, torch.float32))
 
     def dense(self, size: int, dtype: torch.dtype) -> Tensor:
         """The (rank, size) matrix, as a new tensor."""

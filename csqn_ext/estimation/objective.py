@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
+from .. import precision
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
 from .data import nests
@@ -125,6 +126,8 @@ class Objective:
             stack.enter_context(torch.enable_grad())
             if second_order:
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            if second_order and self._device.type == "cuda":
+                stack.enter_context(precision.without_tf32())
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             yield
 

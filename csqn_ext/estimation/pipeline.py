@@ -93,7 +93,7 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         memory.check_fits(state.curvature, settings)
         batches = Batches(request.data, request.max_samples, request.progress, team)
         with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
-            with statistics.layers_that_run(model, state.params) as normalizations:
+            with statistics.layers_that_run(model, state.params, team) as normalizations:
                 base, recommended = estimate_base(objective, batches, settings, state, generator)
             estimate = _correct(base, objective, batches, settings, generator, request.strategy)
             kept = None

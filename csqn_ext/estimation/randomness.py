@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +14,23 @@ class RandomState:
     def __init__(self, generators: Sequence[torch.Generator] = ()) -> None:
         cuda = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
         self._torch = [(g, g.get_state()) for g in (torch.default_generator, *cuda, *generators)]
+        self._others = [(module, module.get_rng_state()) for module in _other_accelerators()]
         self._python = random.getstate()
         self._numpy = np.random.get_state()
 
     def restore(self) -> None:
         for generator, state in self._torch:
             generator.set_state(state)
+        for module, state in self._others:
+            module.set_rng_state(state)
         random.setstate(self._python)
         np.random.set_state(self._numpy)
+
+
+def _other_accelerators() -> list[Any]:
+    """Such as `torch.mps`, if that is what this torch was built for."""
+    device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    if device is None or device.type == "cuda":
+        return []
+    module = torch.get_device_module(device)
+    return [module] if hasattr(module, "get_rng_state") else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import Any
 
 import torch
@@ -27,9 +28,9 @@ def sample_batches(
 ) -> list[dict[str, Tensor]]:
     """Batches for `consolidate`, drawn from the model's own distribution in eval mode.
 
-    Each sample starts as a document does, and goes on past its end as pretraining text would. The
-    model's generation settings play no part: top-k or a temperature would leave out the rarer text
-    that it also knows.
+    Every second passage starts a document, and the next one is its continuation, as when a long
+    text is cut up for training. The model's generation settings play no part: top-k or a
+    temperature would leave out the rarer text that it also knows.
 
     Args:
         model: A causal language model of Transformers, with or without adapters.
@@ -48,7 +49,7 @@ def sample_batches(
             f"sample_batches needs a causal language model; got {type(core).__name__}. For any "
             "other, consolidate on inputs like those it was trained on"
         )
-    positions = getattr(config, "max_position_embeddings", None) or length
+    positions = getattr(config, "max_position_embeddings", None) or math.inf
     if check_count("length", length, 2) > positions:
         raise ValueError(f"length is {length}, and the model has only {positions} positions")
     tokens = ("bos_token_id", "eos_token_id")
@@ -56,18 +57,20 @@ def sample_batches(
     if (start := next((token for token in starts if isinstance(token, int)), None)) is None:
         raise ValueError("the tokenizer has no bos_token or eos_token to start a document with")
 
-    quiet = None if progress is None else not progress
-    bar = tqdm(desc="Sampling", total=samples * (length - 1), leave=False, disable=quiet)
+    pieces = 2 if 2 * length <= positions else 1
+    documents, quiet = -(-samples // pieces), None if progress is None else not progress
+    bar = tqdm(desc="Sampling", total=documents * (pieces * length - 1), leave=False, disable=quiet)
     with contextlib.ExitStack() as stack, torch.no_grad(), bar:
         for module in core.modules():
             stack.callback(setattr, module, "training", module.training)
             module.training = False
-        openings = torch.full((samples, 1), start, device=core.get_input_embeddings().weight.device)
-        groups = openings.split(max(batch_size, _TOKENS_AT_ONCE // length))
-        text = torch.cat([_continued(core, group, length, generator, bar) for group in groups])
+        device = core.get_input_embeddings().weight.device
+        openings = torch.full((documents, 1), start, device=device)
+        groups = openings.split(max(1, _TOKENS_AT_ONCE // (pieces * length)))
+        text = torch.cat([_continued(core, g, pieces * length, generator, bar) for g in groups])
     return [
         {"input_ids": ids.clone(), "attention_mask": torch.ones_like(ids), "labels": ids.clone()}
-        for ids in text.cpu().split(batch_size)
+        for ids in text.cpu().view(-1, length)[:samples].split(batch_size)
     ]
 
 

@@ -14,7 +14,15 @@ from .fusion import FUSED_OPTIMIZERS
 from .native import NativeKernel
 from .twin import Kernel
 
-__all__ = ["BACKENDS", "FUSED_OPTIMIZERS", "Kernel", "bind", "describe", "require_native"]
+__all__ = [
+    "BACKENDS",
+    "FUSED_OPTIMIZERS",
+    "Kernel",
+    "bind",
+    "cuda_fault",
+    "describe",
+    "require_native",
+]
 
 BACKENDS = ("auto", "native", "torch")
 
@@ -47,6 +55,18 @@ def describe(backend: str, state: Protection, storage: torch.dtype | None) -> st
         return "torch" if backend == "torch" else _library(state, storage).name
     except loader.Unavailable:
         return "torch"
+
+
+def cuda_fault() -> str | None:
+    """What is wrong with a CUDA library that loads, and the likely remedy."""
+    try:
+        fault = _self_test(loader.load("cuda"), torch.device("cuda", torch.cuda.current_device()))
+    except loader.Unavailable:
+        return None
+    return fault and (
+        f"its self-test failed ({fault}). If the driver is older than the nvcc that built it, "
+        f"update the driver, or reinstall with CUDA_HOME set to a CUDA {torch.version.cuda} toolkit"
+    )
 
 
 def _library(state: Protection, storage: torch.dtype | None) -> loader.Library:

@@ -75,7 +75,8 @@ class NativeKernel(Kernel):
             return super()._add_flat_gradient(strength)
         problem = self._ready(entries)
         u = self.layout.sum_shards(self._u)
-        problem.add_gradient(u.data_ptr(), strength)
+        if entries:
+            problem.add_gradient(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
 
     @torch.compiler.disable
@@ -152,14 +153,16 @@ class NativeKernel(Kernel):
         plan.commit(self._fused)
         self._add_layer_gradients(layers, strength)
         u = self.layout.sum_shards(self._u)
-        problem.step(u.data_ptr(), strength)
+        if entries:
+            problem.step(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(written)
 
     @torch.compiler.disable
     def _energy_and_projection(self) -> Tensor:
         problem = self._ready(self._table(lambda p: _READ_ONLY))
-        energy = self._u.new_empty(1)
-        problem.diagonal_energy(energy.data_ptr())
+        energy = self._u.new_zeros(1)
+        if self.curvature.size:
+            problem.diagonal_energy(energy.data_ptr())
         return torch.cat([energy, self._u])
 
     def _table(self, operands: Callable[[Tensor], _Operands]) -> bytes:
@@ -174,7 +177,8 @@ class NativeKernel(Kernel):
     def _ready(self, entries: bytes) -> Any:
         """The problem, pointed at these entries and with u made current."""
         self._point(self._problem, entries)
-        self._problem.refresh()
+        if entries:  # CUDA refuses a launch of no blocks, as for an empty shard
+            self._problem.refresh()
         return self._problem
 
     def _new_problem(self, size: int, entries: int, rank: int, storage: int) -> Any:

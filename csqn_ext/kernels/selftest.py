@@ -19,23 +19,32 @@ from .twin import Kernel
 
 _SHAPES = ((37, 11), (5,), (301,))
 _RANK = 37
+_MORE = ((torch.float32, 0), (torch.float32, 260))
+"""No low-rank term, as in the eigenbasis; and more rows than shared memory can hold."""
 
 
 def run(library: Library, device: torch.device) -> str | None:
     """Returns what went wrong, or None. Leaves the global random state alone."""
     try:
         with torch.inference_mode(False), torch.no_grad():
-            for storage in table.STORAGE:
-                got, want = (_trajectory(choice, device, storage) for choice in (library, None))
+            for storage, rank in [*((storage, _RANK) for storage in table.STORAGE), *_MORE]:
+                got = _trajectory(library, device, storage, rank).cpu()
+                want = _trajectory(
+                    None, torch.device("cpu"), storage, rank
+                )  # where there is no TF32
                 if not torch.allclose(got, want, rtol=1e-3, atol=1e-4):
                     error = (got - want).abs().max().item()
                     return f"with {storage} storage they differ from torch by {error:.3g}"
+    except torch.OutOfMemoryError:
+        raise  # it passes, so it must not be remembered as a failure
     except RuntimeError as error:
         return str(error)
     return None
 
 
-def _trajectory(library: Library | None, device: torch.device, storage: torch.dtype) -> Tensor:
+def _trajectory(
+    library: Library | None, device: torch.device, storage: torch.dtype, rank: int
+) -> Tensor:
     generator = torch.Generator().manual_seed(0)
 
     def normal(*shape: int) -> Tensor:
@@ -44,7 +53,10 @@ def _trajectory(library: Library | None, device: torch.device, storage: torch.dt
     params = tuple(normal(*shape).requires_grad_() for shape in _SHAPES)
     size = sum(p.numel() for p in params)
     blocks = tuple(
-        TiledRows.of(normal(_RANK, size) / (30 - 10 * s), storage, sign=s) for s in (1, -1)
+        TiledRows.of(
+            normal(rank, size) / ((30 - 10 * s) * max(1, rank / _RANK) ** 0.5), storage, sign=s
+        )
+        for s in (1, -1)
     )
     curvature = Curvature.of(
         Layout(parameters.local_shapes(params)),

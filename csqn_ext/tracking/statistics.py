@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import sys
 import warnings
 import weakref
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_count
+from ..distributed.team import Team
 from . import owners
 
 
@@ -31,7 +33,7 @@ Layers = dict[nn.Module, Address | None]
 
 
 @contextlib.contextmanager
-def layers_that_run(model: nn.Module, params: Sequence[Tensor]) -> Iterator[Layers]:
+def layers_that_run(model: nn.Module, params: Sequence[Tensor], team: Team) -> Iterator[Layers]:
     """The layers with running statistics that a task uses. Another task's are left to learn."""
     found: Layers = {}
     layers = all_layers(model, params)
@@ -40,7 +42,8 @@ def layers_that_run(model: nn.Module, params: Sequence[Tensor]) -> Iterator[Laye
         for layer in layers.keys() - ran:
             hooks.enter_context(layer.register_forward_pre_hook(lambda m, _: ran.add(m)))
         yield found
-    found.update((layer, address) for layer, address in layers.items() if layer in ran)
+    anywhere = map(any, zip(*team.gather([layer in ran for layer in layers]), strict=True))
+    found.update(itertools.compress(layers.items(), anywhere))
 
 
 class RunningStatistics:

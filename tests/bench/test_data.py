@@ -157,3 +157,19 @@ def test_split_cifar_has_the_papers_tasks_and_disjoint_splits(root):
     assert tasks[3].test.labels.tolist() == list(range(10))
     seen = torch.cat([tasks[3].train.images, tasks[3].validation.images])
     assert len(seen.unique(dim=0)) == len(seen) == 20
+
+
+def test_a_failed_download_leaves_nothing_in_the_way(tmp_path, monkeypatch):
+    def fails(root, **_):
+        (tmp_path / "MNIST" / "raw").mkdir(parents=True)
+        raise RuntimeError("503")
+
+    def cut_short(url, folder, name):
+        (tmp_path / folder / name).write_bytes(b"PK" * 50)
+
+    monkeypatch.setattr(torchvision.datasets, "MNIST", fails)
+    monkeypatch.setattr(torchvision.datasets.utils, "download_url", cut_short)
+    for name in ("mnist", "tiny-imagenet", "notmnist"):
+        with pytest.raises(BenchError, match=f"downloading {name}"):
+            data.load(name, tmp_path, download=True)
+        assert not os.listdir(tmp_path)

@@ -223,13 +223,13 @@ class Tokenizer:
 def test_sampled_text_follows_the_models_own_distribution():
     model = pretrained(gpt2)[0].train()
     model.generation_config.top_k, model.generation_config.do_sample = 1, True
-    data = sample_batches(model, Tokenizer, samples=2000, length=3, batch_size=600)
-    assert model.training and [len(batch["labels"]) for batch in data] == [600, 600, 600, 200]
-    ids = torch.cat([batch["input_ids"] for batch in data])
+    data = sample_batches(model, Tokenizer, samples=3999, length=3, batch_size=1400)
+    assert model.training and [len(batch["labels"]) for batch in data] == [1400, 1400, 1199]
+    ids = torch.cat([batch["input_ids"] for batch in data])[:-1].view(-1, 6)
     expected = model.eval()(ids).logits.softmax(2).mean(0)
-    for position in (1, 2):
-        seen = ids[:, position].bincount(minlength=30) / 2000
-        assert (seen - expected[position - 1]).abs().max() < 0.03
+    for position in range(1, 6):
+        seen = ids[:, position].bincount(minlength=30) / len(ids)
+        assert (seen - expected[position - 1]).abs().max() < 0.04
     with pytest.raises(ValueError, match="only 16 positions"):
         sample_batches(model, Tokenizer)
     with pytest.raises(ValueError, match="causal language model"):

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import codecs
 import io
+import tarfile
 import tempfile
+import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
@@ -80,6 +83,11 @@ def _download(url: str, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         download_url(url, folder, target.name)
+        try:
+            for _, read in members(Path(folder) / target.name):
+                read()
+        except (EOFError, zlib.error, tarfile.TarError, zipfile.BadZipFile) as error:
+            raise OSError(f"what {url} sent is cut short, or no archive: {error}") from error
         (Path(folder) / target.name).replace(target)
 
 

@@ -10,6 +10,7 @@ import gzip
 import io
 import math
 import pickle
+import shutil
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -20,14 +21,30 @@ import numpy as np
 from .archives import members
 from .imageset import Arrays, DamagedFile
 
+_OWN_NAMES = {
+    "MNIST": ("mnist",),
+    "FashionMNIST": ("fashionmnist",),
+    "CIFAR10": ("cifar-10-",),
+    "CIFAR100": ("cifar-100-",),
+    "SVHN": ("train_32x32", "test_32x32"),
+}
+
 
 def downloader(dataset: str) -> Callable[[Path], None]:
     def download(root: Path) -> None:
         import torchvision
 
         parts = [{"split": "train"}, {"split": "test"}] if dataset == "SVHN" else [{}]
-        for part in parts:
-            getattr(torchvision.datasets, dataset)(str(root), download=True, **part)
+        before = set(root.glob("*"))
+        try:
+            for part in parts:
+                getattr(torchvision.datasets, dataset)(str(root), download=True, **part)
+        except BaseException:
+            # What a failed try leaves would be taken for the set, and block the next.
+            for path in set(root.glob("*")) - before:
+                if path.name.lower().startswith(_OWN_NAMES[dataset]):
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+            raise
 
     return download
 

@@ -7,26 +7,27 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ... import precision
 from ...curvature.tiles import spans
 from ...distributed.team import Team
 
 
 def inner(left: Tensor, right: Tensor, team: Team) -> Tensor:
     """left · rightᵀ over all shards, on the CPU."""
-    total = left.new_zeros(len(left), len(right), dtype=torch.float64)
+    total = precision.wide(left.new_zeros(len(left), len(right)))
     for start, stop in spans(left.shape[1], len(left), left.device):
-        total.addmm_(left[:, start:stop].double(), right[:, start:stop].double().T)
+        total.addmm_(precision.wide(left[:, start:stop]), precision.wide(right[:, start:stop]).T)
     return team.sum_shards(total).cpu()
 
 
 def mix(mixings: Sequence[Tensor], stacks: Sequence[Tensor]) -> list[Tensor]:
     """Each mixing matrix times all the stacks one on top of another, written over its own stack."""
     results = [stack[: len(mixing)] for mixing, stack in zip(mixings, stacks, strict=False)]
-    mixings = [mixing.to(stacks[0].device) for mixing in mixings]
+    mixings = [mixing.to(precision.home(stacks[0].device)) for mixing in mixings]
     for start, stop in spans(stacks[0].shape[1], sum(map(len, stacks)), stacks[0].device):
-        piece = torch.cat([stack[:, start:stop].double() for stack in stacks])
+        piece = torch.cat([precision.wide(stack[:, start:stop]) for stack in stacks])
         for mixing, result in zip(mixings, results, strict=True):
-            result[:, start:stop] = mixing @ piece
+            result[:, start:stop] = (mixing @ piece).to(result.dtype).to(result.device)
     return results
 
 

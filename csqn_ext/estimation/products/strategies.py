@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import precision
 from ...tracking import parameters
 from ..objective import Gradients, Objective
 from .kinks import Pattern
@@ -93,7 +94,10 @@ def central_differences(
     """
 
     def norm(tensors: Iterable[Tensor]) -> float:
-        own = (torch.linalg.vector_norm(t, dtype=torch.float64).item() for t in tensors)
+        own = (
+            torch.linalg.vector_norm(t.to(precision.home(t.device)), dtype=torch.float64).item()
+            for t in tensors
+        )
         return math.hypot(*objective.team.gather(math.hypot(*own)))
 
     # Through .data: the values come back, so graphs that the user holds stay valid.
