@@ -38,11 +38,11 @@ def text_command(tmp_path):
 def test_every_method_runs_and_nothing_runs_twice(text_command, tmp_path, monkeypatch, capsys):
     assert main([*text_command, "--points", "auto", "finetune:lr=0.01"]) == 0
     first = comparison.read_rows(path := tmp_path / "out" / comparison.FILE)
-    assert [row["method"] for row in first] == ["auto", "auto", "finetune", "blend", "blend"]
-    assert first[2]["drift"] > first[4]["drift"] > first[3]["drift"] > 0
+    assert [row["method"] for row in first] == [*["auto"] * 4, "finetune", "blend", "blend"]
+    assert first[4]["drift"] > first[6]["drift"] > first[5]["drift"] > 0
     assert main(text_command) == 0
     rows = comparison.read_rows(path)
-    assert rows[:5] == first and {row["method"] for row in rows} == {*recipes.GRIDS, "blend"}
+    assert rows[:7] == first and {row["method"] for row in rows} == {*recipes.GRIDS, "blend"}
     monkeypatch.setattr(recipes, "fine_tune", pytest.fail)
     assert main(text_command) == 0 and r"old\|\<b\>" in capsys.readouterr().out
     assert main([*text_command, "--seed=1"]) == 1

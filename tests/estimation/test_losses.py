@@ -172,7 +172,7 @@ def test_the_backward_passes_do_not_grow_with_the_classes():
         estimate(model, batches((8,)), base="eigen")
         return len(count)
 
-    assert passes(5) == passes(100) == 4
+    assert passes(5) == passes(100) == 3
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ GRIDS: dict[str, list[Setting]] = {
     "lora": [{"lr": rate} for rate in (5e-4, 1.5e-3, 4e-3)],
     "replay": [{"lr": 3e-4, "weight": weight} for weight in (0.3, 1, 3)],
     "ewc": [{"lr": 3e-4, "strength": strength} for strength in (1e4, 1e5, 1e6, 1e7)],
-    "auto": [{"lr": 5e-4}, {"lr": 5e-4, "max_drift": 0.02}],
+    "auto": [*({"lr": rate} for rate in (1e-4, 2e-4, 5e-4)), {"lr": 2e-4, "max_drift": 0.02}],
     "lora-auto": [{"lr": 4e-3}, {"lr": 4e-3, "max_drift": 0.02}],
 }
 BLENDS = (0.4, 0.7)

@@ -33,8 +33,8 @@ from .survey import Survey
 
 EXACT_COLUMNS = 4
 """Up to so many, each class gets its own backward pass."""
-DRAWS = 2
-"""The random mixtures of classes that take their place beyond that."""
+DRAWS = {"Directions": 1, "Fisher": 2}
+"""Per pass, the random mixtures of classes that take their place beyond that."""
 
 
 class EigenEstimator:
@@ -109,7 +109,9 @@ class EigenEstimator:
     ) -> LayerSums:
         sums, team = LayerSums(self._matrices, new_moment, self._noise), self._objective.team
         for batch, size in batches.read(name):
-            self._add(sums, predict(self._objective, self._objective.place(batch)), size)
+            self._add(
+                sums, predict(self._objective, self._objective.place(batch)), size, DRAWS[name]
+            )
         everyone = team.gather((self._matrices, list(sums.routes)))
         for weight, matrix in [item for theirs, _ in everyone for item in theirs.items()]:
             if self._matrices.setdefault(weight, matrix) != matrix:
@@ -122,7 +124,7 @@ class EigenEstimator:
                 team.sum_replicas(tensor)
         return sums
 
-    def _add(self, sums: LayerSums, forward: Forward, size: int) -> None:
+    def _add(self, sums: LayerSums, forward: Forward, size: int, draws: int) -> None:
         calls = self._layer_calls(forward)
         recorder = Recorder(forward.roots, self._objective.params, calls)
         owners = {i: matrix for matrix in self._matrices.values() for i in matrix.indices}
@@ -130,7 +132,7 @@ class EigenEstimator:
         if sum(p.shape[1] for p in found) <= EXACT_COLUMNS:
             passes = columns.each_column(found, self._noise)
         else:
-            passes = columns.random_columns(found, self._noise, DRAWS)
+            passes = columns.random_columns(found, self._noise, draws)
         remainder = columns.remainder_column(forward, self._remainder_gain(forward, calls, size))
         for column in itertools.chain(passes, remainder):
             on_rows = functools.partial(sums.add_outputs, size=size)

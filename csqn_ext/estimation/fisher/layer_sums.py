@@ -22,7 +22,7 @@ from .placement import Placement, spread
 from .recorder import Call
 from .rules import Rows
 
-MAX_ROWS = 2048
+MAX_ROWS = 1024
 """Of a call's rows in one pass. Neighbouring pixels say much the same, so more are sampled from."""
 
 ROWS, COLUMNS = 0, 1
@@ -74,7 +74,7 @@ class LayerSums:
         live = rows.nonzero()
         seen = self._seen.setdefault(call, _Seen(live))
         seen.live = seen.live | live
-        if (sample := self._sample(rows, live)) is None:
+        if (sample := self._sample(rows, live, call.groups)) is None:
             return
         grads, weight = sample[0].unflatten(1, (call.groups, -1)), size * sample[1]
         if call.groups > 1:
@@ -128,14 +128,14 @@ class LayerSums:
             flipped = at.transposed != self._matrices[at.weight].transposed
             yield at, self.route((at.weight, flipped, "lookup" if call.rule.lookup else "product"))
 
-    def _sample(self, rows: Rows, live: Tensor) -> tuple[Tensor, float] | None:
+    def _sample(self, rows: Rows, live: Tensor, groups: int) -> tuple[Tensor, float] | None:
         """Some of the live rows, and how many each stands for."""
         chosen = live.nonzero()[:, 0]
         if not (count := len(chosen)):
             return None
-        if count > MAX_ROWS:
+        if count > (most := MAX_ROWS // min(groups, 4)):  # each group gives a row of its own
             order = torch.randperm(count, generator=self._noise, device=self._noise.device)
-            chosen = chosen[order[:MAX_ROWS].sort().values.to(chosen.device)]
+            chosen = chosen[order[:most].sort().values.to(chosen.device)]
         return rows.take(chosen), count / len(chosen)
 
     def _add_lookups(self, call: Call, seen: _Seen) -> None:
@@ -147,7 +147,7 @@ class LayerSums:
 
     def _add_inputs(self, call: Call, seen: _Seen) -> None:
         """Groups share the factor of one side. The other is diagonal, and has their sizes."""
-        sample = self._sample(call.inputs(), seen.live)
+        sample = self._sample(call.inputs(), seen.live, call.groups)
         assert sample is not None
         inputs, weight = sample[0].unflatten(1, (call.groups, -1)), sample[1]
         one = float(call.bias is not None)

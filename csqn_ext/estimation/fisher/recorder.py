@@ -96,6 +96,7 @@ class Recorder:
     def __init__(self, roots: Sequence[Tensor], params: Sequence[Tensor], calls: Sequence[Call]):
         self._roots, self._params, self._calls = roots, params, calls
         self._edges = [edge for call in calls for edge in call.edges]
+        self._wanted: dict[bool, list[int]] = {}
         self.others = reached(roots, params, self._edges)
         """The parameters that are also, or only, used in another way."""
 
@@ -108,7 +109,9 @@ class Recorder:
     ) -> Iterator[tuple[int, Tensor]]:
         """Runs one pass, and gives the index and gradient of each of `others` that it reached."""
         others = self.others if with_others else []
-        wanted = others if on_rows is None else self._to_reach_all_calls(tuple(others))
+        if on_rows is not None and with_others not in self._wanted:
+            self._wanted[with_others] = self._to_reach_all_calls(others)
+        wanted = others if on_rows is None else self._wanted[with_others]
         if not wanted:
             return iter(())
         with contextlib.ExitStack() as hooks:
@@ -124,7 +127,7 @@ class Recorder:
             )
         return ((i, g.to_dense()) for i, g in zip(others, grads, strict=False) if g is not None)
 
-    def _to_reach_all_calls(self, wanted: tuple[int, ...]) -> list[int]:
+    def _to_reach_all_calls(self, wanted: Sequence[int]) -> list[int]:
         """`wanted`, and after them the weights of calls that lie on the way to none of them."""
         by_node = {call.rule.node: call for call in self._calls}
         ids, visited, more = {id(self._params[i]) for i in wanted}, set(), []

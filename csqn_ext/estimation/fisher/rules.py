@@ -37,7 +37,9 @@ class Rows:
             rows = self.view.reshape(len(self), -1)
         else:
             where = torch.unravel_index(chosen, self.view.shape[: self.leading])
-            rows = self.view[where].reshape(len(chosen), -1)
+            rows = (
+                self.view.movedim(self.leading, -1)[where].movedim(-1, 1).reshape(len(chosen), -1)
+            )
         return rows.to(torch.promote_types(rows.dtype, torch.float32))
 
     def nonzero(self) -> Tensor:
@@ -209,6 +211,8 @@ class Convolution(Rule):
         )
         if any(padding):
             image = F.pad(image, [side for amount in reversed(padding) for side in (amount,) * 2])
+        # With the channels next to each other in memory, picking patches copies long runs.
+        image = image.movedim(1, -1).contiguous().movedim(-1, 1)
         for dim, size in enumerate(shape[2:]):
             image = image.narrow(2 + dim, 0, image.shape[2 + dim] - extra[dim])
             image = image.unfold(2 + dim, dilation[dim] * (size - 1) + 1, stride[dim])

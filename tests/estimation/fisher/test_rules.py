@@ -69,6 +69,8 @@ def check(params, output, tolerance=1e-12):
         sums[index] += grad
     for call in calls:
         g, a = rows[call].take(), call.inputs().take()
+        last = torch.tensor([len(a) - 1])
+        assert torch.equal(call.inputs().take(last), a[last])
         if call.rule.lookup:
             a = F.one_hot(a[:, 0].long(), call.shape[0]).to(g)
         blocks = torch.einsum(
