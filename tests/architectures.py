@@ -52,9 +52,11 @@ def resnet():
 
 
 def mobilenet():
-    return classifier(
-        torchvision.models.mobilenet_v3_small(num_classes=5, width_mult=0.25, reduced_tail=True), 32
-    )
+    model = torchvision.models.mobilenet_v3_small(num_classes=5, width_mult=0.25, reduced_tail=True)
+    for module in model.modules():
+        if isinstance(module, nn.BatchNorm2d):
+            module.momentum = 0.2  # or the statistics would lag behind so short a task
+    return classifier(model, 32)
 
 
 def convnext():
@@ -202,7 +204,7 @@ class Recurrent(nn.Module):
         self.lstm, self.head = nn.LSTM(30, 16, 2, bidirectional=True), nn.Linear(16, 5)
 
     def forward(self, x):
-        return self.head(self.lstm(x)[1][0][-1])
+        return self.head(self.lstm(x)[1][0][-2:].sum(0))
 
 
 def lstm():
@@ -241,8 +243,9 @@ def loss_of(case):
 def after_one_task(name):
     torch.manual_seed(0)
     case = ARCHITECTURES[name]()
-    optimizer = CSQNOptimizer.auto(torch.optim.Adam(case.model.parameters(), 0.003))
-    train(case.model.train(), optimizer, (case.batch(0) for _ in range(40)), loss_of(case))
+    optimizer = CSQNOptimizer.auto(torch.optim.Adam(case.model.parameters(), 0.01))
+    train(case.model.train(), optimizer, (case.batch(0) for _ in range(60)), loss_of(case))
+    optimizer.param_groups[0]["lr"] = 0.003
     return case, optimizer
 
 

@@ -170,7 +170,12 @@ def _checked_sources(
                 f"it is for other weights: {name} differs from what was consolidated. Load the "
                 "curvature before training, into the weights that it was estimated on"
             )
-        if site is not None and source not in [block["name"] for block in header["bases"]]:
+        has_basis = f"{source}/inputs_values" in stored
+        if (
+            site is not None
+            and not has_basis
+            and {"diagonal", "inputs"} & _parts_of(source, stored).keys()
+        ):
             raise ValueError(f"LoRA needs a basis for {name}; estimate it with base='eigen'")
         found.setdefault(id(p), (name, source))
     if absent := header["shapes"].keys() - {s for name, s in sources.items() if name in tensors}:

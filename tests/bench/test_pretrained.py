@@ -62,7 +62,9 @@ def test_mistakes_are_messages(text_command, flags, message, capsys):
 
 
 def test_an_image_model(root, tmp_path, monkeypatch):
-    model = timm.models.ResNet(timm.models.resnet.BasicBlock, (1, 1, 1, 1), 7, channels=(8,) * 4)
+    model = timm.models.ResNet(
+        timm.models.resnet.BasicBlock, (1, 1, 1, 1), 7, channels=(8,) * 4, zero_init_last=False
+    )
     model.pretrained_cfg = {"mean": (0.5,) * 3, "std": (0.2,) * 3}
     monkeypatch.setattr(timm, "create_model", lambda *_, **__: model)
     points = "--points", "lora-auto:lr=0.01", "replay:weight=1"

@@ -165,3 +165,26 @@ def test_merge_solves_the_dense_system():
     damped = first + second + 0.01 * (first + second).diagonal().mean() * torch.eye(66)
     move = torch.linalg.solve(damped, first @ (anchors[0] - mean) + second @ (anchors[1] - mean))
     assert_near(flat(target.parameters()), mean + move, 1e-2)
+
+
+def test_auto_damps_each_factor_and_raises_a_layer_that_is_hardly_used():
+    model, data = mlp(F64), batches(dtype=F64)
+    model[0].weight.data /= 10
+    optimizer = CSQNOptimizer.auto(torch.optim.Adam(model.parameters()), backend="torch")
+    optimizer.consolidate(model, data)
+    pairs, costs = [], []
+    for position in (0, 2):
+        a, g = (
+            m + 0.1 * m.diagonal().mean() * torch.eye(len(m))
+            for m in factors(model, position, data)
+        )
+        pairs.append((a, g))
+        costs.append(
+            a.diagonal().mean() * g.diagonal().mean() * model[position].weight.data.norm() ** 2
+        )
+    gain = 0.1 * sum(costs) / 2 / costs[0]
+    assert gain > 1.2
+    wanted = torch.zeros(66, 66, dtype=F64)
+    place(wanted, model, 0, gain * pairs[0][0], pairs[0][1])
+    place(wanted, model, 2, *pairs[1])
+    assert_near(dense_curvature(optimizer), wanted, 1e-6)

@@ -20,6 +20,8 @@ pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning:csqn_ext", "ignore::UserWarning:peft"),
 ]
 
+UNDAMPED = {"base": "eigen", "rank": 0, "directions": 2}
+
 
 def model_loss(model, batch):
     return model(**batch).loss
@@ -107,7 +109,7 @@ def tied(model):
 def test_an_estimate_under_lora_is_that_of_the_whole_model_and_stays_small():
     base, old, _ = pretrained()
     model = with_lora(base)
-    ours, whole = auto(model, directions=2), auto(base, directions=2)
+    ours, whole = (CSQNOptimizer(AdamW(trainable(m)), 1.0, **UNDAMPED) for m in (model, base))
     report = ours.consolidate(model, old, generator=seeded())
     whole.consolidate(base, old, generator=seeded())
     assert set(report.coverage.values()) == {"basis"} and all(

@@ -35,6 +35,7 @@ EXACT_COLUMNS = 4
 """Up to so many, each class gets its own backward pass."""
 DRAWS = {"Directions": 1, "Fisher": 2}
 """Per pass, the random mixtures of classes that take their place beyond that."""
+_MOST_RAISED = 1e3
 
 
 class EigenEstimator:
@@ -79,7 +80,7 @@ class EigenEstimator:
         for i in sorted({i for found in team.gather(list(self._squares)) for i in found}):
             both_passes = team.sum_replicas(self._squares_of(i))
             diagonals[i] = self._damped(both_passes.div_(2 * samples))
-        return layers, diagonals
+        return self._raised(layers), diagonals
 
     def _find_bases(self, batches: Batches) -> dict[tuple[int, int], SpectralFactor]:
         def sketch(weight: int, side: int) -> Moment:
@@ -103,6 +104,21 @@ class EigenEstimator:
     def _damped(self, values: Tensor) -> Tensor:
         """The quadratic holds only near the anchor, so no direction is left entirely free."""
         return values.add_(self._settings.damping * values.mean())
+
+    def _raised(self, layers: list[EigenFactors]) -> list[EigenFactors]:
+        """Damping across layers. A path that the old task hardly uses is flat in each of its
+        layers, yet changes the outputs once they grow together. So a layer's cost of a random move
+        as large as its weight is raised to the damping's share of the mean over the layers."""
+        costs = []
+        for layer in layers:
+            weight = self._objective.params[layer.matrix.weight].detach()
+            size = torch.linalg.vector_norm(weight, dtype=self._like.dtype).square()
+            costs.append((layer.outputs.values.mean() * layer.inputs.values.mean() * size).item())
+        floor = self._settings.damping * sum(costs) / max(1, len(costs))
+        for layer, cost in zip(layers, costs, strict=True):
+            if 0 < cost < floor:
+                layer.outputs.values.mul_(min(floor / cost, _MOST_RAISED))
+        return layers
 
     def _one_pass(
         self, batches: Batches, name: str, new_moment: Callable[[int, int], Moment]

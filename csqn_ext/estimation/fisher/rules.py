@@ -37,9 +37,11 @@ class Rows:
             rows = self.view.reshape(len(self), -1)
         else:
             where = torch.unravel_index(chosen, self.view.shape[: self.leading])
-            rows = (
-                self.view.movedim(self.leading, -1)[where].movedim(-1, 1).reshape(len(chosen), -1)
-            )
+            if self.view.ndim > self.leading + 1:  # patches, whose channels lie together in memory
+                rows = self.view.movedim(self.leading, -1)[where].movedim(-1, 1)
+            else:
+                rows = self.view[where]
+            rows = rows.reshape(len(chosen), -1)
         return rows.to(torch.promote_types(rows.dtype, torch.float32))
 
     def nonzero(self) -> Tensor:
