@@ -4,6 +4,7 @@
 """
 
 import copy
+import itertools
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -250,7 +251,7 @@ def after_one_task(name):
 
 
 def drifts(case, optimizer):
-    """The KL on fresh samples of the first task after a second one: with `auto`, and without."""
+    """The KL on fresh samples of the first task during a second one: with `auto`, and without."""
     held_out, second = [case.batch(0) for _ in range(4)], [case.batch(1) for _ in range(25)]
     plain = copy.deepcopy(case.model)
 
@@ -264,8 +265,11 @@ def drifts(case, optimizer):
         (case.model, optimizer),
         (plain, torch.optim.Adam(plain.parameters(), 0.003)),
     ):
-        train(model.train(), stepper, second, loss_of(case))
-        found.append((before.exp() * (before - outputs(model))).sum(-1).mean().item())
+        measured = []
+        for start, stop in itertools.pairwise((0, 10, 15, 20, 25)):
+            train(model.train(), stepper, second[start:stop], loss_of(case))
+            measured.append((before.exp() * (before - outputs(model))).sum(-1).mean().item())
+        found.append(sum(measured) / len(measured))
     return found
 
 
@@ -275,4 +279,4 @@ if __name__ == "__main__":
         report = optimizer.consolidate(case.model, [case.batch(0) for _ in range(8)], case.loss_fn)
         counts, (ours, theirs) = Counter(report.coverage.values()), drifts(case, optimizer)
         covered = " | ".join(str(counts[kind]) for kind in ("basis", "diagonal", "none"))
-        print(f"| {name} | {covered} | {theirs:.3f} | {ours:.4f} |")
+        print(f"| {name} | {covered} | {theirs:.2g} | {ours:.2g} |")

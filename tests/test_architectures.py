@@ -35,4 +35,4 @@ def test_auto_protects(name):
             is_matrix = p.ndim > 1 and not key.endswith(NO_PRODUCTS)
             assert report.coverage[key] in (["basis"] if is_matrix else ["basis", "diagonal"]), key
     ours, theirs = drifts(case, optimizer)
-    assert ours < theirs / 3
+    assert ours < theirs / 2

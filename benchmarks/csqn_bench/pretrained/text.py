@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import codecs
 import copy
 import hashlib
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -21,31 +19,9 @@ from csqn_ext.integrations.transformers import sample_batches
 from .. import files
 from ..errors import BenchError
 from .problem import UNSEEN, Problem
+from .reading import read_text
 
-MAX_CHARACTERS = 1_000_000
-"""Only so much of a file is used."""
 LORA_RANK = 16
-
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def read_text(path: Path) -> str:
-    """The same text from any usual encoding and line ending."""
-    with path.open("rb") as stream:
-        raw = stream.read(limit := 8 * MAX_CHARACTERS)
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(raw, final=len(raw) < limit)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
-    if "\0" in text or text.count("\ufffd") > len(text) / 1000:
-        raise BenchError(f"{path} is not text in UTF-8, marked UTF-16 or Windows-1252")
-    text = unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
-    return text[:MAX_CHARACTERS].strip()
 
 
 class TextProblem(Problem):
