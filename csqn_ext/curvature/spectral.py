@@ -13,6 +13,7 @@ from torch import Tensor
 from ..checks import check_tensor
 
 _SUBSPACE_ITERATIONS = 3
+_TIED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,14 @@ class SpectralFactor:
         return cls(*(t.to(like, copy=True).contiguous() for t in (reflectors, values)))
 
 
+def leading_eigenvectors(matrix: Tensor, most: int) -> Tensor:
+    """As columns. Those that tie with the last are left out: rounding would decide them, and with
+    them Adam's path."""
+    values, vectors = torch.linalg.eigh(matrix)
+    distinct = int((values - values[0] > _TIED * values[-1]).sum())
+    return vectors.flip(1)[:, : min(most, distinct)]
+
+
 def weighted_sum(parts: Sequence[tuple[float, SpectralFactor]], directions: int) -> SpectralFactor:
     """The sum's leading directions by subspace iteration, and its exact diagonal in their basis."""
     like, host = parts[0][1].values, torch.device("cpu")
@@ -138,7 +147,7 @@ def weighted_sum(parts: Sequence[tuple[float, SpectralFactor]], directions: int)
         space = torch.cat(starts)
         for _ in range(_SUBSPACE_ITERATIONS):
             space = torch.linalg.qr(times(space).T).Q.T
-    ritz = torch.linalg.eigh(times(space) @ space.T).eigenvectors.flip(1)[:, :directions]
+    ritz = leading_eigenvectors(times(space) @ space.T, directions)
     basis = SpectralFactor.along(space.T @ ritz)
     weights = basis.reflectors @ basis.mixing
     values = _conjugated_diagonal(diagonal, basis.reflectors, weights, times(weights.T).T)

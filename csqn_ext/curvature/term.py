@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -24,6 +24,19 @@ class Layout:
     shapes: tuple[torch.Size, ...]
     mesh: Any = None
     """Under FSDP2, the device mesh. N and the shapes are then those of this process's shard."""
+    whole_shapes: tuple[torch.Size, ...] = ()
+    """Under FSDP2, those of the parameters themselves."""
+
+    @classmethod
+    def of(cls, params: Sequence[Tensor]) -> Layout:
+        mesh = parameters.mesh_of(params)
+        whole = () if mesh is None else tuple(p.shape for p in params)
+        return cls(parameters.local_shapes(params), mesh, whole)
+
+    @property
+    def whole(self) -> Layout:
+        """The layout without the sharding. A layer's block describes its whole parameters."""
+        return self if self.mesh is None else Layout(self.whole_shapes)
 
     @property
     def size(self) -> int:
@@ -33,8 +46,37 @@ class Layout:
         """Views of (..., N), one per parameter."""
         return parameters.split(flat, self.shapes)
 
+    def rows(self, index: int) -> slice:
+        """This process's part of a parameter's first dimension."""
+        if self.mesh is None:
+            return slice(0, self.shapes[index][0])
+        first = parameters.first_row(self.whole_shapes[index][0], self.mesh)
+        return slice(first, first + self.shapes[index][0])
+
+    def own(self, index: int, whole: Tensor) -> Tensor:
+        """This process's shard of a (..., *shape) tensor for a parameter, as a view."""
+        if self.mesh is None:
+            return whole
+        rows, dim = self.rows(index), -len(self.shapes[index])
+        return whole.narrow(dim, rows.start, rows.stop - rows.start)
+
+    def gathered(self, parts: Sequence[Tensor], indices: Iterable[int]) -> list[Tensor]:
+        """`parts`, with those at these indices made whole in one all-reduce."""
+        result, indices = list(parts), sorted(set(indices))
+        if self.mesh is None or not indices:
+            return result
+        like = parameters.local(parts[indices[0]])
+        leading = like.shape[: like.ndim - len(self.shapes[indices[0]])]
+        joined = Layout(tuple(self.whole_shapes[i] for i in indices))
+        flat = like.new_zeros(*leading, joined.size, dtype=parameters.compute_dtype([like]))
+        for index, whole in zip(indices, joined.split(flat), strict=True):
+            self.own(index, whole).copy_(parameters.local(parts[index]).detach())
+            result[index] = whole
+        torch.distributed.all_reduce(flat, group=self.mesh.get_group())
+        return result
+
     def sum_shards(self, partial: Tensor) -> Tensor:
-        """The sum of all processes' partial sums: a step's only communication."""
+        """The sum of all processes' partial sums."""
         if self.mesh is None or not partial.numel():
             return partial
         torch.distributed.all_reduce(total := partial.clone(), group=self.mesh.get_group())

@@ -61,6 +61,8 @@ class Group(Team):
         dist.all_reduce(moved, group=self._group)
         return tensor.copy_(moved)
 
+    sum_data = sum
+
     def _gather(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.size
         dist.all_gather_object(values, value, group=self._group)

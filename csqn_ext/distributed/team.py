@@ -31,6 +31,10 @@ class Team:
         """The first process's result, for what two machines might compute differently."""
         return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
+    def sum_data(self, tensor: Tensor) -> Tensor:
+        """In place, over the processes' parts of the data."""
+        return tensor
+
     def sum_replicas(self, tensor: Tensor) -> Tensor:
         return tensor
 

@@ -23,7 +23,7 @@ from .fisher.eigen import EigenEstimator
 from .fisher.empirical import empirical_fisher
 from .fisher.exact import exact_fisher
 from .fisher.survey import take_survey
-from .low_rank.probes import fork
+from .low_rank.probes import draw_seed, fork
 from .objective import Objective
 from .recomputation import checkpoints_in_eval_mode
 
@@ -41,13 +41,12 @@ def estimate_base(
     """Also returns the λ that `auto` would take for it, if it is an eigenbasis."""
     terms: Sequence[Term]
     strength, flattens = None, True
-    if settings.base != "diagonal" or settings.method == "nystrom":
+    if settings.base == "eigen":
+        terms, strength = _eigen_terms(objective, batches, settings, state, draw_seed(generator))
+        flattens = False
+    elif settings.base != "diagonal" or settings.method == "nystrom":
         noise = fork(generator, objective.team, objective.params[0].device)
-        if settings.base == "eigen":
-            terms, strength = _eigen_terms(objective, batches, settings, state, noise)
-            flattens = False
-        else:
-            terms, flattens = exact_fisher(objective, batches, settings.base == "kronecker", noise)
+        terms, flattens = exact_fisher(objective, batches, settings.base == "kronecker", noise)
     elif settings.fisher == "exact":
         terms, flattens = exact_fisher(objective, batches)
     else:
@@ -68,7 +67,7 @@ def _eigen_terms(
     batches: Batches,
     settings: Settings,
     state: Protection,
-    noise: torch.Generator,
+    seed: int,
 ) -> tuple[list[Term], float]:
     """In an adapter's place, it is the frozen weight whose curvature is estimated."""
     curvature, index = state.curvature, {id(p): i for i, p in enumerate(state.params)}
@@ -94,12 +93,12 @@ def _eigen_terms(
 
     with objective.with_respect_to(subjects) as inner, checkpoints_in_eval_mode(objective.model):
         survey = take_survey(inner, batches)
-        layers, diagonals = EigenEstimator(inner, settings, survey, noise, known).run(batches)
+        layers, diagonals = EigenEstimator(inner, settings, survey, seed, known).run(batches)
 
     diagonal = torch.zeros_like(curvature.diagonal)
     parts = curvature.layout.split(diagonal)
     for i, values in diagonals.items():
-        parts[index[id(subjects[i])]].copy_(values)
+        parts[at := index[id(subjects[i])]].copy_(curvature.layout.own(at, values))
     by_weight = {id(subjects[layer.matrix.weight]): layer for layer in layers}
     own = [layer for key, layer in by_weight.items() if key in index]
     own = [replace(layer, matrix=renumbered(layer.matrix, subjects, index)) for layer in own]

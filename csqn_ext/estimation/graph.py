@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import contextlib
+import functools
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -26,6 +28,19 @@ def graph_nodes(outputs: Iterable[Tensor], cut: Collection[Edge] = ()) -> list[N
             edges = enumerate(node.next_functions)
             pending += [(parent, False) for slot, (parent, _) in edges if (node, slot) not in cut]
     return order
+
+
+@contextlib.contextmanager
+def cutting(edges: Sequence[Edge]) -> Iterator[None]:
+    """No gradient flows along these edges meanwhile."""
+
+    def drop(slot: int, grads: Sequence[Tensor | None], _: object) -> tuple[Tensor | None, ...]:
+        return (*grads[:slot], None, *grads[slot + 1 :])
+
+    with contextlib.ExitStack() as hooks:
+        for node, slot in edges:
+            hooks.enter_context(node.register_hook(functools.partial(drop, slot)))
+        yield
 
 
 def kind_of(node: Node) -> str:

@@ -18,8 +18,9 @@ from torch.overrides import TorchFunctionMode
 from .. import precision
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
+from ..tracking import parameters
 from .data import nests
-from .graph import graph_nodes, kind_of
+from .graph import Edge, graph_nodes, kind_of
 from .randomness import RandomState
 
 LossFn = Callable[[Any, Any], Tensor]
@@ -211,6 +212,21 @@ class Objective:
         """The batches as `gradients` takes them."""
         return ((self.place(batch), size) for batch, size in batches)
 
+    def side_by_side(self, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, int]]:
+        """Each batch on the model's device, its size, and that of all processes' batches."""
+        return ((self.place(batch), size, size) for batch, size in batches)
+
+    @contextlib.contextmanager
+    def backward_from(
+        self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
+    ) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
+        """What to hand `autograd.grad` for a pass from these outputs, which lie behind `loss`."""
+        yield outputs, gradients
+
+    def squared_norms(self) -> Tensor:
+        """Of each parameter."""
+        return squared_norms(self.params)
+
     def step_down(self, old: str, new: str, error: Exception) -> None:
         """Records that a strategy failed. Running out of memory is no reason to try another."""
         if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
@@ -304,6 +320,11 @@ def _bypass(wrapper: nn.parallel.DistributedDataParallel, stack: contextlib.Exit
     else:
         stack.callback(vars(wrapper).pop, "forward", None)
     vars(wrapper)["forward"] = wrapper.module.__call__
+
+
+def squared_norms(params: Sequence[Tensor]) -> Tensor:
+    dtype, shards = parameters.compute_dtype(params), map(parameters.local, params)
+    return torch.stack([torch.linalg.vector_norm(p.detach(), dtype=dtype) for p in shards]).square()
 
 
 def _dense(gradient: Tensor | None) -> Tensor | None:

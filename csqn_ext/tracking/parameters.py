@@ -46,9 +46,17 @@ def local_extent(p: Any) -> tuple[int, int]:
     """The start and length of this process's shard within `p.reshape(-1)`."""
     if not is_sharded(p):
         return 0, p.numel()
-    mesh = p.device_mesh
-    first_row = min(len(p), -(-len(p) // mesh.size()) * mesh.get_local_rank())
-    return first_row * p.shape[1:].numel(), local(p).numel()
+    return first_row(len(p), p.device_mesh) * p.shape[1:].numel(), local(p).numel()
+
+
+def first_row(rows: int, mesh: Any) -> int:
+    """Where this process's shard of so many rows starts."""
+    return min(rows, -(-rows // mesh.size()) * mesh.get_local_rank())
+
+
+def whole(tensor: Any) -> Tensor:
+    """A DTensor gathered from all processes, and any other tensor itself."""
+    return tensor.detach().full_tensor() if is_sharded(tensor) else tensor
 
 
 def mesh_of(params: Sequence[Any]) -> Any:

@@ -8,31 +8,40 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..graph import cutting
 from .distributions import Predictions
 from .likelihood import Forward
-from .recorder import cutting
 
 Columns = Iterator[tuple[list[Tensor], list[Tensor]]]
 """Outputs of the model, and the gradients to send back from them."""
+Signs = Callable[[int, int, Tensor, int], Tensor]
+"""From a term's position, the number of the pass, some rows and a width to (rows, width) signs."""
 
 
-def each_column(found: Sequence[Predictions], noise: torch.Generator) -> Columns:
+def drawn_from(noise: torch.Generator) -> Signs:
+    def signs(term: int, draw: int, rows: Tensor, width: int) -> Tensor:
+        count = len(rows) * width
+        draws = torch.randint(256, (-(-count // 8),), generator=noise, device=noise.device)
+        return signs_of_bytes(draws)[:count].view(len(rows), width)
+
+    return signs
+
+
+def each_column(found: Sequence[Predictions], signs: Signs) -> Columns:
     """A pass per class. For a layer that takes each sample on its own, the signs drop out."""
 
-    def unit(column: int, width: int, rows: Tensor) -> Tensor:
-        values = torch.zeros(len(rows), width, device=noise.device)
-        values[:, column] = _signs((len(rows),), noise)
-        return values
+    def unit(term: int, column: int, rows: Tensor) -> Tensor:
+        return F.pad(signs(term, column, rows, 1), (column, found[term].shape[1] - 1 - column))
 
-    for p in found:
+    for term, p in enumerate(found):
         for column in range(p.shape[1]):
-            yield [p.output], [p.root(functools.partial(unit, column, p.shape[1]))]
+            yield [p.output], [p.root(functools.partial(unit, term, column))]
 
 
 def each_entry(found: Sequence[Predictions]) -> Columns:
@@ -47,14 +56,15 @@ def entry(found: Predictions, row: int, column: int) -> Tensor:
     return found.root(lambda rows: (rows[:, None] == row) & (columns == column))
 
 
-def random_columns(found: Sequence[Predictions], noise: torch.Generator, draws: int) -> Columns:
+def random_columns(found: Sequence[Predictions], signs: Signs, draws: int) -> Columns:
     """So many random mixtures of all columns: an unbiased estimate at any number of classes."""
 
-    def mixture(width: int, rows: Tensor) -> Tensor:
-        return _signs((len(rows), width), noise).to(found[0].weights).mul_(draws**-0.5)
+    def mixture(term: int, draw: int, rows: Tensor) -> Tensor:
+        p = found[term]
+        return signs(term, draw, rows, p.shape[1]).to(p.weights).mul_(draws**-0.5)
 
-    for _ in range(draws if found else 0):
-        roots = [p.root(functools.partial(mixture, p.shape[1])) for p in found]
+    for draw in range(draws if found else 0):
+        roots = [p.root(functools.partial(mixture, term, draw)) for term, p in enumerate(found)]
         yield [p.output for p in found], roots
 
 
@@ -66,9 +76,8 @@ def remainder_column(forward: Forward, gain: float) -> Columns:
             yield [forward.loss], [torch.full_like(forward.loss, gain**0.5)]
 
 
-def _signs(shape: tuple[int, ...], noise: torch.Generator) -> Tensor:
-    """Eight from each draw, since drawing is what takes the time at a large vocabulary."""
-    count, bits = math.prod(shape), torch.arange(8, device=noise.device)
-    table = (torch.arange(256, device=noise.device)[:, None] >> bits & 1).float() * 2 - 1
-    draws = torch.randint(256, (-(-count // 8),), generator=noise, device=noise.device)
-    return table.index_select(0, draws).flatten()[:count].view(shape)
+def signs_of_bytes(draws: Tensor) -> Tensor:
+    """Eight from each, since drawing is what takes the time at a large vocabulary."""
+    values, bits = (torch.arange(n, device=draws.device) for n in (256, 8))
+    table = (values[:, None] >> bits & 1).float() * 2 - 1
+    return table.index_select(0, draws.flatten().int()).view(*draws.shape[:-1], 8 * draws.shape[-1])

@@ -39,6 +39,10 @@ class Predictions(ABC):
     def product(self, tangent: Tensor) -> Tensor:
         """F·tangent, both in the shape of `output`."""
 
+    @abstractmethod
+    def marks(self) -> Tensor:
+        """Per row, a number that tells it from most others, and that rounding hardly changes."""
+
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
         """Per temperature, how sure the model is: from 0 for a uniform guess to 1. None where
         being sure does not flatten the curvature."""
@@ -76,6 +80,12 @@ class Categorical(Predictions):
     def product(self, tangent: Tensor) -> Tensor:
         tangent = class_rows(tangent, self.dim)
         return self._centred(lambda rows, p: p * tangent[rows] * self._scales(rows))
+
+    def marks(self) -> Tensor:
+        logits = self.output.detach()
+        return (
+            _wide(logits.amax(self.dim)) - logits.select(self.dim, 0).nan_to_num(0, 0, 0) / 2
+        ).flatten()
 
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
         rows = self.counted_rows()
@@ -115,6 +125,9 @@ class Gaussian(Predictions):
 
     def product(self, tangent: Tensor) -> Tensor:
         return (self._curvature().view(self.output.shape) * tangent).to(self.output.dtype)
+
+    def marks(self) -> Tensor:
+        return _wide(self.output).reshape(self.shape).where(self.weights > 0, 0).sum(1)
 
     def _curvature(self) -> Tensor:
         return self.weights

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -22,14 +22,16 @@ from ...curvature.spectral import SpectralFactor
 from ...settings import Settings
 from ...tracking import parameters
 from ..data.batches import Batches
-from ..graph import graph_nodes
+from ..graph import cutting, graph_nodes
 from ..objective import Objective
 from . import columns, moments
 from .layer_sums import LayerSums
 from .likelihood import Forward, predict
 from .moments import Moment, RotatedSquares, Sketch
-from .recorder import Call, Recorder, cutting, find_calls
+from .recorder import Call, Recorder, find_calls
+from .rules import Rows
 from .survey import Survey
+from .union import Union
 
 EXACT_COLUMNS = 4
 """Up to so many, each class gets its own backward pass."""
@@ -46,11 +48,11 @@ class EigenEstimator:
         objective: Objective,
         settings: Settings,
         survey: Survey,
-        noise: torch.Generator,
+        seed: int,
         known: Iterable[LayerMatrix],
     ) -> None:
         self._objective, self._settings = objective, settings
-        self._survey, self._noise = survey, noise
+        self._survey, self._seeds = survey, itertools.count(seed)
         self._shapes = [p.shape for p in objective.params]
         dtype = parameters.compute_dtype(objective.params)
         self._like = torch.zeros((), dtype=dtype, device=objective.params[0].device)
@@ -78,7 +80,7 @@ class EigenEstimator:
                 )
         team, diagonals = self._objective.team, {}
         for i in sorted({i for found in team.gather(list(self._squares)) for i in found}):
-            both_passes = team.sum_replicas(self._squares_of(i))
+            both_passes = team.sum_data(self._squares_of(i))
             diagonals[i] = self._damped(both_passes.div_(2 * samples))
         return self._raised(layers), diagonals
 
@@ -109,10 +111,9 @@ class EigenEstimator:
         """Damping across layers. A path that the old task hardly uses is flat in each of its
         layers, yet changes the outputs once they grow together. So a layer's cost of a random move
         as large as its weight is raised to the damping's share of the mean over the layers."""
-        costs = []
+        costs, sizes = [], self._objective.squared_norms()
         for layer in layers:
-            weight = self._objective.params[layer.matrix.weight].detach()
-            size = torch.linalg.vector_norm(weight, dtype=self._like.dtype).square()
+            size = sizes[layer.matrix.weight]
             costs.append((layer.outputs.values.mean() * layer.inputs.values.mean() * size).item())
         floor = self._settings.damping * sum(costs) / max(1, len(costs))
         for layer, cost in zip(layers, costs, strict=True):
@@ -123,11 +124,9 @@ class EigenEstimator:
     def _one_pass(
         self, batches: Batches, name: str, new_moment: Callable[[int, int], Moment]
     ) -> LayerSums:
-        sums, team = LayerSums(self._matrices, new_moment, self._noise), self._objective.team
-        for batch, size in batches.read(name):
-            self._add(
-                sums, predict(self._objective, self._objective.place(batch)), size, DRAWS[name]
-            )
+        sums, team = LayerSums(self._matrices, new_moment), self._objective.team
+        for batch, size, _ in self._objective.side_by_side(batches.read(name)):
+            self._add(sums, predict(self._objective, batch), size, DRAWS[name])
         everyone = team.gather((self._matrices, list(sums.routes)))
         for weight, matrix in [item for theirs, _ in everyone for item in theirs.items()]:
             if self._matrices.setdefault(weight, matrix) != matrix:
@@ -137,29 +136,56 @@ class EigenEstimator:
         for key in sorted({key for _, keys in everyone for key in keys}):
             route = sums.route(key)
             for tensor in (*route.outputs.tensors(), *route.inputs.tensors(), route.count):
-                team.sum_replicas(tensor)
+                team.sum_data(tensor)
         return sums
 
     def _add(self, sums: LayerSums, forward: Forward, size: int, draws: int) -> None:
-        calls = self._layer_calls(forward)
-        recorder = Recorder(forward.roots, self._objective.params, calls)
-        owners = {i: matrix for matrix in self._matrices.values() for i in matrix.indices}
+        """A gradient that sums over a batch's samples is summed over the processes too, before it
+        is squared."""
+        objective, calls = self._objective, self._layer_calls(forward)
+        recorder = Recorder(forward.roots, objective.params, calls)
         found = self._survey.tempered(forward)
-        if sum(p.shape[1] for p in found) <= EXACT_COLUMNS:
-            passes = columns.each_column(found, self._noise)
+        union = Union(found, size, next(self._seeds), objective.team)
+        if union.columns <= EXACT_COLUMNS:
+            passes = columns.each_column(found, union.signs)
         else:
-            passes = columns.random_columns(found, self._noise, draws)
+            passes = columns.random_columns(found, union.signs, draws)
         remainder = columns.remainder_column(forward, self._remainder_gain(forward, calls, size))
-        for column in itertools.chain(passes, remainder):
-            on_rows = functools.partial(sums.add_outputs, size=size)
-            for index, grad in recorder.backward(*column, on_rows):
-                if index in owners:
-                    sums.add_squares(index, owners[index], grad, size)
-                else:
-                    self._squares_of(index).add_(grad.to(self._like).square(), alpha=size)
-            del column  # as large as the logits
+        among_others = size > 0 and union.team.size > 1
+        shared = {c: key for c in calls if among_others and (key := c.rule.shared_by(size))}
+        summed: dict[Hashable, Tensor] = {}
+        owners: dict[Hashable, Call | int] = {}
+
+        def on_rows(number: int, call: Call, rows: Rows) -> None:
+            if call not in shared:
+                return sums.add_outputs(call, rows, union, size)
+            summed[key := (number, call.number, call.weight, shared[call])] = (
+                size**0.5 * rows.take()
+            )
+            owners[key] = call
+
+        for number, column in enumerate(itertools.chain(passes, remainder)):
+            with objective.backward_from(forward.loss, forward.known, *column) as whole:
+                grads = recorder.backward(*whole, functools.partial(on_rows, number))
+            for index, grad in grads:
+                if among_others:
+                    summed[number, index], owners[number, index] = size**0.5 * grad, index
+                elif size:
+                    self._add_squares(sums, index, grad, size)
+            del column, whole  # as large as the logits
         with torch.autocast(self._like.device.type, enabled=False):
-            sums.end_batch()
+            for key, total in union.sum(summed, self._like).items():
+                if isinstance(owner := owners[key], Call):
+                    sums.add_outputs(owner, Rows(total), union, 1)
+                else:
+                    self._add_squares(sums, owner, total, 1)
+            sums.end_batch(union)
+
+    def _add_squares(self, sums: LayerSums, index: int, grad: Tensor, size: int) -> None:
+        if owner := next((m for m in self._matrices.values() if index in m.indices), None):
+            sums.add_squares(index, owner, grad, size)
+        else:
+            self._squares_of(index).add_(grad.to(self._like).square(), alpha=size)
 
     def _squares_of(self, index: int) -> Tensor:
         if index not in self._squares:

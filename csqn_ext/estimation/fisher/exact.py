@@ -97,12 +97,16 @@ class _Sums:
 
         run(columns.remainder_column(forward, size), True, True)
         if sampled:
-            run(columns.random_columns(found, self._noise, DRAWS), True, True)
+            run(columns.random_columns(found, columns.drawn_from(self._noise), DRAWS), True, True)
         else:
-            run(columns.each_column(found, self._noise), True, False)
+            run(columns.each_column(found, columns.drawn_from(self._noise)), True, False)
         if recorder.others and not sampled:
             if outputs * size > SAMPLE_FROM_ENTRIES and self._may_sample:
-                run(columns.random_columns(found, self._noise, DRAWS), False, True)
+                run(
+                    columns.random_columns(found, columns.drawn_from(self._noise), DRAWS),
+                    False,
+                    True,
+                )
             elif by_sample and self._is_separable(forward, batch, size):
                 self._add_by_sample(forward, batch, size, recorder.others)
             else:

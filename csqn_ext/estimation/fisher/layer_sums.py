@@ -21,9 +21,10 @@ from .moments import Moment
 from .placement import Placement, spread
 from .recorder import Call
 from .rules import Rows
+from .union import Union
 
 MAX_ROWS = 1024
-"""Of a call's rows in one pass. Neighbouring pixels say much the same, so more are sampled from."""
+"""Of a call's rows in a batch. Neighbouring pixels say much the same, so more are sampled from."""
 
 ROWS, COLUMNS = 0, 1
 RouteKey = tuple[int, bool, str]
@@ -45,19 +46,17 @@ class _Seen:
 
     live: Tensor
     """Per row, whether the loss depends on it."""
+    passes: int = 0
     squares: Tensor | float = 0.0
     """Of a call with groups: the squared output gradients, (groups, outputs of each)."""
 
 
 class LayerSums:
     def __init__(
-        self,
-        matrices: dict[int, LayerMatrix],
-        new_moment: Callable[[int, int], Moment],
-        noise: torch.Generator,
+        self, matrices: dict[int, LayerMatrix], new_moment: Callable[[int, int], Moment]
     ) -> None:
         """`new_moment` takes a weight's index, and `ROWS` or `COLUMNS`."""
-        self._matrices, self._new_moment, self._noise = matrices, new_moment, noise
+        self._matrices, self._new_moment = matrices, new_moment
         self.routes: dict[RouteKey, Route] = {}
         self._seen: dict[Call, _Seen] = {}
 
@@ -69,31 +68,34 @@ class LayerSums:
             self.routes[key] = Route(outputs, inputs, outputs.axes.new_zeros(()))
         return self.routes[key]
 
-    def add_outputs(self, call: Call, rows: Rows, size: int) -> None:
-        """The gradients at a call's outputs, from one backward pass of a batch of `size`."""
-        live = rows.nonzero()
+    def add_outputs(self, call: Call, rows: Rows, union: Union, size: int) -> None:
+        """The gradients at a call's outputs, from one backward pass. Their squares count `size`
+        times."""
+        live = rows.nonzero() & (size > 0)
         seen = self._seen.setdefault(call, _Seen(live))
-        seen.live = seen.live | live
-        if (sample := self._sample(rows, live, call.groups)) is None:
+        seen.live, seen.passes = seen.live | live, seen.passes + 1
+        if not live.any():
             return
-        grads, weight = sample[0].unflatten(1, (call.groups, -1)), size * sample[1]
+        grads, weights = _sample(call, rows, live, union, seen.passes)
+        grads = grads * weights.sqrt()[:, None, None]
         if call.groups > 1:
-            seen.squares = seen.squares + weight * grads.square().sum(0)
+            seen.squares = seen.squares + size * grads.square().sum(0)
         for at, route in self._routes_of(call):
             if call.groups == 1 or at.groups_on_inputs:
                 placed = _fit(spread(grads.flatten(0, 1), at.outputs), route.outputs, 0)
-                route.outputs.add(placed, weight)
+                route.outputs.add(placed, size)
 
-    def end_batch(self) -> None:
+    def end_batch(self, union: Union) -> None:
         """Adds the inputs of the rows that the loss has turned out to depend on."""
         calls, self._seen = self._seen, {}
         for region, neighbours in itertools.groupby(calls, lambda call: call.region):
             with recomputation.reading(region):
                 for call in neighbours:
+                    inputs = call.inputs()  # under FSDP2, recomputing a region takes all processes
                     if call.rule.lookup:
-                        self._add_lookups(call, calls[call])
+                        self._add_lookups(call, inputs, calls[call])
                     elif calls[call].live.any():
-                        self._add_inputs(call, calls[call])
+                        self._add_inputs(call, inputs, calls[call], union)
 
     def add_squares(self, index: int, matrix: LayerMatrix, grad: Tensor, size: int) -> None:
         """A gradient that reached a layer's weight or bias outside its matrix products."""
@@ -128,43 +130,40 @@ class LayerSums:
             flipped = at.transposed != self._matrices[at.weight].transposed
             yield at, self.route((at.weight, flipped, "lookup" if call.rule.lookup else "product"))
 
-    def _sample(self, rows: Rows, live: Tensor, groups: int) -> tuple[Tensor, float] | None:
-        """Some of the live rows, and how many each stands for."""
-        chosen = live.nonzero()[:, 0]
-        if not (count := len(chosen)):
-            return None
-        if count > (most := MAX_ROWS // min(groups, 4)):  # each group gives a row of its own
-            order = torch.randperm(count, generator=self._noise, device=self._noise.device)
-            chosen = chosen[order[:most].sort().values.to(chosen.device)]
-        return rows.take(chosen), count / len(chosen)
-
-    def _add_lookups(self, call: Call, seen: _Seen) -> None:
-        indices = call.inputs().view[seen.live]
+    def _add_lookups(self, call: Call, inputs: Rows, seen: _Seen) -> None:
+        indices = inputs.view[seen.live]
         for at, route in self._routes_of(call):
             counts = torch.bincount(indices, minlength=call.shape[0]).to(route.count)
             route.inputs.axes += _fit(spread(counts, at.inputs), route.inputs, 0)
             route.count += len(indices)
 
-    def _add_inputs(self, call: Call, seen: _Seen) -> None:
+    def _add_inputs(self, call: Call, rows: Rows, seen: _Seen, union: Union) -> None:
         """Groups share the factor of one side. The other is diagonal, and has their sizes."""
-        sample = self._sample(call.inputs(), seen.live, call.groups)
-        assert sample is not None
-        inputs, weight = sample[0].unflatten(1, (call.groups, -1)), sample[1]
-        one = float(call.bias is not None)
+        inputs, weights = _sample(call, rows, seen.live, union, 0)
+        one, count = float(call.bias is not None), weights.sum()
         for at, route in self._routes_of(call):
-            if isinstance(seen.squares, Tensor) and at.groups_on_inputs:
-                shares = seen.squares.sum(1, keepdim=True) / seen.squares.sum().clamp(min=1e-37)
-                squares = spread((shares * inputs.square().sum(0)).flatten(), at.inputs)
-                route.inputs.axes += weight * _fit(squares, route.inputs, 0)
-                route.count += weight * len(inputs)
-                continue
             if isinstance(seen.squares, Tensor):
-                sizes = inputs.square().sum(2).mean(0)[:, None] + one
+                energies = (weights[:, None, None] * inputs.square()).sum(0)
+                if at.groups_on_inputs:
+                    shares = seen.squares.sum(1, keepdim=True) / seen.squares.sum().clamp(min=1e-37)
+                    squares = spread((shares * energies).flatten(), at.inputs)
+                    route.inputs.axes += _fit(squares, route.inputs, 0)
+                    route.count += count
+                    continue
+                sizes = energies.sum(1, keepdim=True) / count + one
                 squares = (seen.squares * sizes / sizes.mean().clamp(min=1e-37)).flatten()
                 route.outputs.axes += _fit(spread(squares, at.outputs), route.outputs, 0)
-            pooled = inputs.flatten(0, 1)
-            route.inputs.add(_fit(spread(pooled, at.inputs), route.inputs, one), weight)
-            route.count += weight * len(pooled)
+            placed = _fit(spread(inputs, at.inputs), route.inputs, one)
+            route.inputs.add((placed * weights.sqrt()[:, None, None].to(placed)).flatten(0, 1), 1)
+            route.count += count * call.groups
+
+
+def _sample(call: Call, rows: Rows, live: Tensor, union: Union, draw: int) -> tuple[Tensor, Tensor]:
+    """Some of the live rows as (rows, groups, features), and how many each stands for."""
+    most = MAX_ROWS // min(call.groups, 4)  # each group gives a row of its own
+    chosen, weights = union.choose(live, most, call.number, draw)
+    taken = rows.take(chosen).unflatten(1, (call.groups, -1))
+    return taken, weights.to(taken)
 
 
 def _fit(features: Tensor, moment: Moment, bias: float) -> Tensor:

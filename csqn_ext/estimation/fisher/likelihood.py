@@ -17,11 +17,11 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..graph import Edge
+from ..graph import Edge, cutting
 from ..objective import Objective
 from ..recomputation import visible_checkpoints
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
-from .recorder import cutting, reached
+from .recorder import reached
 
 _Arguments = dict[str, Any]
 
@@ -60,7 +60,8 @@ def predict(objective: Objective, batch: Any) -> Forward:
             predictions.append(describe(arguments, share.detach()))
             value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum()
     has_remainder = reached([loss], objective.params, known)
-    counted = [p for p in predictions if p.weights.any()]
+    # Under FSDP2 all processes must take the same passes, whether they have targets or not.
+    counted = [p for p in predictions if objective.sharded or p.weights.any()]
     return Forward(loss, counted, known, value.item() if has_remainder else None)
 
 

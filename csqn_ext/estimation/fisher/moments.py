@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...curvature.spectral import SpectralFactor
+from ...curvature.spectral import SpectralFactor, leading_eigenvectors
 
 DENSE_WIDTH = 4
 """Up to so many times the number of directions, the whole matrix is as cheap as a sketch of it."""
@@ -74,15 +74,15 @@ def leading_basis(parts: Sequence[tuple[float, Sketch]]) -> SpectralFactor:
     if not product.any():
         return SpectralFactor.on_axes(axes)
     if first.test is None:
-        vectors = torch.linalg.eigh(product + axes.diag()).eigenvectors
+        vectors = leading_eigenvectors(product + axes.diag(), first.directions)
     else:
         # The Nyström approximation is R Rᵀ, and the eigenvectors of RᵀR give its own.
         test = first.test.cpu().double()
         product.addcmul_(axes[:, None], test)
         values, vectors = torch.linalg.eigh(test.T @ product)
         root = product @ (vectors / values.clamp(min=1e-6 * values[-1]).sqrt())
-        vectors = root @ torch.linalg.eigh(root.T @ root).eigenvectors
-    return SpectralFactor.along(vectors.flip(1)[:, : first.directions])
+        vectors = root @ leading_eigenvectors(root.T @ root, first.directions)
+    return SpectralFactor.along(vectors)
 
 
 @functools.lru_cache(maxsize=16)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import recomputation
-from ..graph import Edge, Node, graph_nodes, kind_of, leaf_of, saved
+from ..graph import Edge, Node, cutting, graph_nodes, kind_of, leaf_of, saved
 from .placement import Placement, find_placements, operand_shape, parameter_behind
 from .rules import RULES, MatrixProduct, Rows, Rule
 
@@ -26,6 +26,8 @@ class Call:
     shape: torch.Size
     """Of the weight, as the call got it."""
     placements: list[Placement]
+    number: int
+    """Its position among the calls of its graph."""
     bias: int | None = None
     bias_edge: Edge | None = None
 
@@ -67,7 +69,7 @@ def find_calls(
             if not (placements := find_placements(rule, params, index, settled)):
                 continue
             settled.update((placement.weight, placement.split) for placement in placements)
-            call = Call(rule, operand_shape(rule), placements)
+            call = Call(rule, operand_shape(rule), placements, len(calls))
             if rule.bias_slot is not None:
                 call.bias_edge = node, rule.bias_slot
             elif rule.slot == 1:
@@ -138,19 +140,6 @@ class Recorder:
                 visited.add(node)
                 more.append(by_node[node].weight)
         return list(dict.fromkeys((*wanted, *more)))
-
-
-@contextlib.contextmanager
-def cutting(edges: Sequence[Edge]) -> Iterator[None]:
-    """No gradient flows along these edges meanwhile."""
-
-    def drop(slot: int, grads: Sequence[Tensor | None], _: object) -> tuple[Tensor | None, ...]:
-        return (*grads[:slot], None, *grads[slot + 1 :])
-
-    with contextlib.ExitStack() as hooks:
-        for node, slot in edges:
-            hooks.enter_context(node.register_hook(functools.partial(drop, slot)))
-        yield
 
 
 def _hand_out(call: Call, on_rows: Callable[[Call, Rows], None], grads: Sequence[Tensor]) -> None:

@@ -8,8 +8,9 @@ layer comes down to, whether the model wrote `F.linear`, `@`, `einsum`, attentio
 from __future__ import annotations
 
 import functools
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -92,6 +93,10 @@ class Rule(ABC):
     def applies(self) -> bool:
         """False for a call whose options this rule does not cover."""
         return True
+
+    def shared_by(self, samples: int) -> Hashable | None:
+        """What identifies a call that may serve all samples of a batch at once; otherwise None."""
+        return None
 
     @property
     def bias_slot(self) -> int | None:
@@ -247,6 +252,13 @@ class Lookup(Rule):
         return bool(self._kept) and (
             kind_of(self.node) == "Embedding" or saved(self.node, "dim") == 0
         )
+
+    def shared_by(self, samples: int) -> Hashable | None:
+        """As a lookup of positions does."""
+        indices = self._indices()
+        if samples > 1 and indices.shape[:1] == (samples,):
+            return None
+        return indices.numel(), zlib.crc32(indices.cpu().numpy().tobytes())
 
     @functools.cached_property
     def _kept(self) -> dict[str, Any]:

@@ -46,15 +46,17 @@ class Survey:
 def take_survey(objective: Objective, batches: Batches) -> Survey:
     curves: dict[_Key, list[tuple[np.ndarray, int]]] = defaultdict(list)
     remainders, counts, seen = [], [], 0
-    for number, (batch, size) in enumerate(batches.read("Survey")):
+    for number, (batch, size, total) in enumerate(objective.side_by_side(batches.read("Survey"))):
         if seen >= _EVERY_SAMPLE_UP_TO and number % _THEN_EVERY:
             continue
-        seen += size
-        forward = predict(objective, objective.place(batch))
+        seen += total
+        forward = predict(objective, batch)
+        if not size:
+            continue
         remainders += [] if forward.remainder is None else [forward.remainder]
         rows = 0
         for i, p in enumerate(forward.predictions):
-            if (curve := p.confidence(_TEMPERATURES)) is not None:
+            if p.weights.any() and (curve := p.confidence(_TEMPERATURES)) is not None:
                 curves[_key(i, p)].append((curve.cpu().to(torch.float64).numpy(), size))
                 rows = max(rows, len(p.counted_rows()))
         counts.append(rows / size)

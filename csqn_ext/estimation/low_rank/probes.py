@@ -26,12 +26,14 @@ def probe_generator(generator: torch.Generator | None, task: int, team: Team) ->
     return generator.set_state(team.gather(generator.get_state())[0])
 
 
+def draw_seed(generator: torch.Generator) -> int:
+    return int(torch.randint(1 << 62, (), generator=generator, device=generator.device))
+
+
 def fork(generator: torch.Generator, team: Team, device: torch.device) -> torch.Generator:
     """A generator of this process's own, for draws whose number depends on its data."""
-    seed = torch.randint(1 << 62, (), generator=generator, device=generator.device)
-    return torch.Generator(device if device.type == "cuda" else "cpu").manual_seed(
-        int(seed) + team.rank
-    )
+    forked = torch.Generator(device if device.type == "cuda" else "cpu")
+    return forked.manual_seed(draw_seed(generator) + team.rank)
 
 
 def draw_probes(
