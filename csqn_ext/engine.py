@@ -16,7 +16,7 @@ from .curvature.eigenbasis import Eigenbasis
 from .estimation import pipeline
 from .estimation.report import ConsolidationReport
 from .kernels import rotation
-from .kernels.table import Unsupported
+from .kernels.records import Unsupported
 from .settings import Settings
 from .strength.budget import Task
 from .strength.control import StrengthControl
@@ -53,8 +53,9 @@ class Engine:
                 self.protection = following.catch_up(self.protection, members, self.model)
         return self.protection
 
-    def kernel(self) -> kernels.Kernel:
-        state = self.follow()
+    def kernel(self, current: bool = False) -> kernels.Kernel:
+        """`current` says that `follow` has just been called."""
+        state = self.protection if current else self.follow()
         if self._kernel is None or not self._kernel.serves(state):
             self._kernel = kernels.bind(self.backend, state)
         return self._kernel
@@ -76,6 +77,7 @@ class Engine:
             if closure is not None:
                 with torch.enable_grad():
                     loss = closure()
+                self.follow()
             if not (rotates and self._rotated_step()):
                 self._step_on_axes(kwargs, may_fuse=not rotates)
         self.applied.clear()
@@ -160,7 +162,8 @@ class Engine:
 
     def _rotated_step(self) -> bool:
         try:
-            self.kernel().rotated_step(self.inner, 0.0 if self.applied else self.strength.value)
+            strength = 0.0 if self.applied else self.strength.value
+            self.kernel(current=True).rotated_step(self.inner, strength)
         except Unsupported as error:
             self._tell_unrotated(str(error))
             return False
@@ -170,7 +173,7 @@ class Engine:
         inner, strength = self.inner, self.strength.value
         if self.applied:
             inner.step(**kwargs)
-        elif kwargs or not may_fuse or not self.kernel().fused_step(inner, strength):
+        elif kwargs or not may_fuse or not self.kernel(current=True).fused_step(inner, strength):
             self.kernel().add_gradient(strength)
             inner.step(**kwargs)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import kernels
+from . import kernels, torch_internals
 from .checkpoint import curvature_file, pickles
 from .checkpoint import state_dict as checkpoint
 from .checks import check_choice, check_non_negative
@@ -308,23 +308,23 @@ class CSQNOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimizer's state dict, with ours inside its first parameter group."""
-        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+        for pre_hook in torch_internals.hooks_of(self, "state_dict_pre"):
             pre_hook(self)
         ours = checkpoint.encode(self._engine, self._engine.follow())
         packed = dict(self._engine.inner.state_dict())
         first, *others = packed["param_groups"]
         packed["param_groups"] = [{**first, checkpoint.KEY: ours}, *others]
-        for post_hook in self._optimizer_state_dict_post_hooks.values():
+        for post_hook in torch_internals.hooks_of(self, "state_dict_post"):
             packed = post_hook(self, packed) or packed
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Loads all or nothing. A plain optimizer's state dict leaves the curvature as it is."""
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+        for pre_hook in torch_internals.hooks_of(self, "load_state_dict_pre"):
             state_dict = pre_hook(self, dict(state_dict)) or state_dict
         with torch.inference_mode(False):
             checkpoint.load(state_dict, self._engine)
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+        for post_hook in torch_internals.hooks_of(self, "load_state_dict_post"):
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:

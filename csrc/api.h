@@ -5,12 +5,13 @@
 #include <string>
 #include <vector>
 
-#include "layout.h"
+#include "update.h"
 
 namespace csqn {
 
 struct Problem {
   const Entry* entries;
+  const Live* live;  // per entry
   int64_t entry_count;
   int64_t size;  // N
   const Row* rows;
@@ -34,7 +35,7 @@ int64_t workspace_bytes(const Problem& problem);
 // Makes `projection` current. It reads Z only if the parameters' checksum has changed.
 void refresh(const Problem& problem);
 
-// *out = sum(diagonal * (parameters - anchor)^2).
+// *out = sum(diagonal * (parameters - anchor)^2); it must be zero before.
 void diagonal_energy(const Problem& problem, double* out);
 
 // grad += strength * (diagonal * d + Z diag(sign) u), for every entry that is not frozen.
@@ -42,5 +43,13 @@ void add_gradient(const Problem& problem, const double* u, float strength);
 
 // Steps on grad plus that same term, and leaves `projection` current. `u` may be `projection`.
 void step(const Problem& problem, const double* u, float strength);
+
+// The three stages of Adam's step in the eigenbasis; the caller rotates the panel between them.
+//   load    panel = [grad + coupled decay | parameters - anchor]
+//   update  its first plane = Adam's move for that gradient + strength * curvature * distance
+//   store   parameters = decayed parameters + its first plane
+// At strength 0 the second plane is left alone.
+enum class Stage { kLoad, kUpdate, kStore };
+void panel_stage(const Problem& problem, Stage stage, float strength);
 
 }  // namespace csqn

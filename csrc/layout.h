@@ -11,7 +11,7 @@
 // used twice. The last tile is padded with zeros. Parameters stay in torch's own storage, and a
 // table of Entry records maps flat indices to them, so a tile may span several tensors.
 //
-// csqn_ext/kernels/table.py packs these records. Every field is eight bytes wide.
+// csqn_ext/kernels/records.py packs these records.
 #pragma once
 
 #include <cstdint>
@@ -30,48 +30,61 @@ constexpr int kTile = 128;
 constexpr int kMaxDims = 6;
 
 enum Dtype : int64_t { kFloat32, kBFloat16, kFloat16, kInt8 };
-enum Kind : int64_t { kFrozen, kAdam, kAdamW, kSgd, kNesterov };
+enum Kind : int32_t { kFrozen, kAdam, kAdamW, kSgd, kNesterov };
 
-struct Operand {
-  char* data;  // null if the tensor does not exist, which reads as zeros
+// How a tensor lies in memory.
+struct Form {
   Dtype dtype;
   int64_t strided;  // 0 if contiguous; `strides` is then unused
   int64_t strides[kMaxDims];
 };
 
-// The options of a parameter's group, and its step count.
-struct Options {
-  Kind kind;
-  double lr;
-  double beta1;  // SGD: momentum
-  double beta2;  // SGD: dampening
-  double eps;
-  double weight_decay;
-  double step;               // counts this step; SGD: 1 if the momentum buffer is new
-  const float* device_step;  // replaces `step` where torch keeps the count on the GPU
-};
-
-// One non-empty tensor. Entries are sorted by offset and cover [0, N) without gaps.
-struct Entry {
+// All that a plain entry needs, in four vector loads.
+struct alignas(16) Head {
   int64_t offset;
   int64_t numel;
+  int64_t shift;  // its anchor and diagonal start at offset + shift
+  int64_t plain;  // whether all its tensors are contiguous float32
+  char* param;
+  char* first;               // exp_avg, or the momentum buffer; null reads as zeros
+  char* second;              // exp_avg_sq
+  const float* device_step;  // the step count, where torch keeps it beside the parameter
+};
+
+// A parameter's place in a panel, where layers are rotated. It has two planes: the gradient, which
+// the move replaces, and the distance from the anchor.
+struct Patch {
+  float* data;
+  int64_t columns;  // so many consecutive elements make one row
+  int64_t pitch;    // floats from one row to the next
+  int64_t plane;    // floats from the first plane to the second
+  const float* row_values;
+  const float* column_values;  // the curvature of an element is the product of these two
+};
+
+// One non-empty tensor: what stays the same from step to step. Entries are sorted by offset and
+// cover [0, N) without gaps.
+struct Entry {
+  Head head;
+  char* residual;  // what rounding took off a 16-bit parameter's rotated steps
+  int64_t group;   // an index into the step's Options; negative if the parameter is only read
+  const char* host_step;
+  int64_t host_step_bytes;  // 4 or 8; SGD has no count, and 1 here if its buffer is new
   int64_t ndim;
   int64_t shape[kMaxDims];
-  Operand param;
-  Operand grad;
-  Operand first;   // exp_avg, or the momentum buffer
-  Operand second;  // exp_avg_sq
-  Options options;
+  Form param, grad, first, second, residual_form;
+  Patch patch;
+  int64_t padding;
 };
 
 // One of the K vectors of Z. In tile t its values start at values + t * pitch * kTile elements,
 // and its scale is scales[t * pitch].
-struct Row {
+struct alignas(16) Row {
   const char* values;
   const float* scales;
-  int64_t pitch;  // the number of rows in its block
   int64_t tiles;  // it is zero from this tile on: those parameters arrived after its task
-  double sign;
+  int32_t pitch;  // the number of rows in its block
+  int32_t sign;
 };
 
 CSQN_INLINE int64_t tile_count(int64_t size) { return (size + kTile - 1) / kTile; }
@@ -81,7 +94,7 @@ CSQN_INLINE int64_t find_entry(const Entry* entries, int64_t count, int64_t inde
   int64_t low = 0, high = count - 1;
   while (low < high) {
     const int64_t middle = (low + high + 1) / 2;
-    if (entries[middle].offset <= index) {
+    if (entries[middle].head.offset <= index) {
       low = middle;
     } else {
       high = middle - 1;
@@ -90,15 +103,18 @@ CSQN_INLINE int64_t find_entry(const Entry* entries, int64_t count, int64_t inde
   return low;
 }
 
-// Where element i of tensor.reshape(-1) lies, in elements from operand.data.
-CSQN_INLINE int64_t locate(const Entry& entry, const Operand& operand, int64_t i) {
-  if (!operand.strided) return i;
+// Where element i of tensor.reshape(-1) lies, in elements from the tensor's start.
+CSQN_INLINE int64_t locate(const Entry& entry, const Form& form, int64_t i) {
+  if (!form.strided) return i;
   int64_t position = 0;
+#ifdef __CUDA_ARCH__
+#pragma unroll 1
+#endif
   for (int64_t dim = entry.ndim - 1; dim > 0; --dim) {
-    position += (i % entry.shape[dim]) * operand.strides[dim];
+    position += (i % entry.shape[dim]) * form.strides[dim];
     i /= entry.shape[dim];
   }
-  return position + i * operand.strides[0];
+  return position + i * form.strides[0];
 }
 
 }  // namespace csqn

@@ -18,6 +18,7 @@ import pybind11
 
 ROOT = Path(__file__).resolve().parent
 BACKENDS = ("cpu", "cuda")
+TOOLKITS = Path("/usr/local")
 
 # Contraction stays off so that the compiler cannot round the same formula in two ways.
 CXX_FLAGS = [
@@ -32,7 +33,7 @@ X86_FLAGS = {
         "-mprefer-vector-width=512",
     ],
 }
-DEFAULT_ARCHITECTURES = "7.5 8.0 8.6 8.9 9.0 10.0 12.0"
+DEFAULT_ARCHITECTURES = "7.0 7.5 8.0 8.6 8.9 9.0 10.0 12.0"
 NAMED_ARCHITECTURES = {
     "Volta": "7.0+PTX",
     "Turing": "7.5+PTX",
@@ -90,14 +91,25 @@ def find_cxx() -> Command:
 
 
 def find_nvcc() -> str:
+    """That of CUDA_HOME, or else one of torch's major version, which the driver is sure to run."""
     home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    places = [f"{home}/bin/nvcc"] if home else ["nvcc", "/usr/local/cuda/bin/nvcc"]
-    for place in places:
-        if found := shutil.which(place):
-            return found
+    places = [f"{home}/bin/nvcc"] if home else ["nvcc", f"{TOOLKITS}/cuda/bin/nvcc"]
+    beside = [] if home else sorted(map(str, TOOLKITS.glob("cuda-*/bin/nvcc")), reverse=True)
+    if found := list(filter(None, map(shutil.which, [*places, *beside]))):
+        release = f"release {_torchs_cuda()}."
+        return next((nvcc for nvcc in found if release in _run([nvcc, "--version"])), found[0])
     raise BuildError(
         f"no {' or '.join(places)}; install the CUDA toolkit or set CUDA_HOME, then reinstall"
     )
+
+
+def _torchs_cuda() -> str | None:
+    """Read from its files, since pip hides the installed packages from a build."""
+    for folder in (*sys.path, sysconfig.get_paths()["platlib"]):
+        if (path := Path(folder, "torch", "version.py")).is_file():
+            match = re.search(r"^cuda\b.*?['\"](\d+)\.", path.read_text(), re.MULTILINE)
+            return match[1] if match else None
+    return None
 
 
 def gencode_flags(nvcc: str) -> list[str]:

@@ -7,8 +7,19 @@
 
 namespace csqn {
 
+// The options of a parameter group.
+struct Options {
+  Kind kind;
+  double lr;
+  double beta1;  // SGD: momentum
+  double beta2;  // SGD: dampening
+  double eps;
+  double weight_decay;
+};
+
 // Options, reduced once per tensor and step to the float32 coefficients that an element needs.
 struct Rule {
+  Kind kind;
   float coupled_decay;  // added to the gradient, times the parameter
   float shrink;         // AdamW: 1 - lr * weight_decay
   float keep_first, gain_first;
@@ -17,6 +28,13 @@ struct Rule {
   float unbias_second;  // 1 / sqrt(1 - beta2^step)
   float eps;
   float direct, buffered;  // SGD moves along direct * gradient + buffered * momentum buffer
+  float log_beta1, log_beta2;
+};
+
+// What changes about an entry from step to step.
+struct alignas(16) Live {
+  char* grad;  // null reads as zeros
+  Rule rule;
 };
 
 CSQN_INLINE float mul_add(float a, float b, float c) {
@@ -29,9 +47,10 @@ CSQN_INLINE float mul_add(float a, float b, float c) {
 
 CSQN_INLINE bool is_adam(Kind kind) { return kind == kAdam || kind == kAdamW; }
 
-CSQN_INLINE Rule make_rule(const Options& o) {
-  const double step = o.device_step ? *o.device_step : o.step;
+// `step` counts this step. It is infinite where only the device knows it; see `unbiased`.
+CSQN_INLINE Rule make_rule(const Options& o, double step) {
   Rule rule{};
+  rule.kind = o.kind;
   rule.coupled_decay = o.kind == kAdamW ? 0 : o.weight_decay;
   rule.shrink = o.kind == kAdamW ? 1 - o.lr * o.weight_decay : 1;
   rule.keep_first = o.beta1;
@@ -42,6 +61,8 @@ CSQN_INLINE Rule make_rule(const Options& o) {
     rule.step_size = o.lr / (1 - pow(o.beta1, step));
     rule.unbias_second = 1 / sqrt(1 - pow(o.beta2, step));
     rule.eps = o.eps;
+    rule.log_beta1 = log(o.beta1);
+    rule.log_beta2 = log(o.beta2);
   } else {
     // torch starts the buffer from the undamped gradient, and ignores dampening without momentum.
     rule.gain_first = step == 1 || o.beta1 == 0 ? 1 : 1 - o.beta2;
@@ -52,12 +73,25 @@ CSQN_INLINE Rule make_rule(const Options& o) {
   return rule;
 }
 
-CSQN_INLINE float adam(const Rule& r, float param, float grad, float& first, float& second) {
-  grad = mul_add(r.coupled_decay, param, grad);
+// Adds Adam's bias correction, if the host has left it to the device.
+CSQN_INLINE Rule unbiased(Rule rule, const float* device_step) {
+  if (device_step) {
+    rule.step_size /= -expm1f(*device_step * rule.log_beta1);
+    rule.unbias_second = 1 / sqrtf(-expm1f(*device_step * rule.log_beta2));
+  }
+  return rule;
+}
+
+// Updates the moments, and returns the direction that Adam moves against.
+CSQN_INLINE float adam_direction(const Rule& r, float grad, float& first, float& second) {
   first = mul_add(r.gain_first, grad - first, first);
   second = mul_add(r.gain_second * grad, grad, r.keep_second * second);
-  return mul_add(-r.step_size, first / mul_add(sqrtf(second), r.unbias_second, r.eps),
-                 r.shrink * param);
+  return first / mul_add(sqrtf(second), r.unbias_second, r.eps);
+}
+
+CSQN_INLINE float adam(const Rule& r, float param, float grad, float& first, float& second) {
+  const float direction = adam_direction(r, mul_add(r.coupled_decay, param, grad), first, second);
+  return mul_add(-r.step_size, direction, r.shrink * param);
 }
 
 CSQN_INLINE float sgd(const Rule& r, float param, float grad, float& first) {

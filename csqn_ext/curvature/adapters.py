@@ -183,15 +183,27 @@ class AdaptedWeight(LocalBlock):
         return factor.times(F.pad(rows, (0, len(factor.values) - width)))[..., :width]
 
 
+@dataclass(frozen=True, eq=False)
 class Adapters(LayeredTerm[AdaptedWeight]):
     """What `base="eigen"` gives the weights that LoRA adapts."""
 
     key = "adapters"
     block = AdaptedWeight
 
+    shards: Sequence[Tensor] = ()
+    """Under FSDP2 the blocks have no anchors, and these are this process's parts of them."""
+
     def anchored(self, layout: Layout, anchor: Tensor) -> Adapters:
         anchors = layout.split(anchor) if self.layers else ()
+        if layout.mesh is not None:
+            return Adapters(self.layers, anchors)
         return Adapters(tuple(layer.anchored(anchors) for layer in self.layers))
+
+    def whole_layers(self, layout: Layout) -> Sequence[AdaptedWeight]:
+        if layout.mesh is None:
+            return self.layers
+        anchors = layout.gathered(self.shards, (i for b in self.layers for i in b.indices))
+        return [layer.anchored(anchors) for layer in self.layers]
 
     def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
         """The eigenbasis counts an adapter's widths already."""

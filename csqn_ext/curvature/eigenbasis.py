@@ -38,10 +38,6 @@ class EigenFactors(LayerBlock):
     def times(self, matrix: Tensor) -> Tensor:
         return self.outputs.times(self.inputs.times(matrix).mT).mT
 
-    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
-        squares = self.rotate_in(self.moved(params, anchors)).square_()
-        return self.outputs.values.to(squares) @ squares @ self.inputs.values.to(squares)
-
     def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]:
         values = torch.outer(self.outputs.values, self.inputs.values).add_(damping)
         return (self.rotate_out(self.rotate_in(matrix) / values) for matrix in stack)
@@ -103,7 +99,7 @@ class Eigenbasis(LayeredTerm[EigenFactors]):
         """Sketches of twice as many directions, the new task's bases, and the merged ones."""
         if settings.base != "eigen":
             return 0
-        widths = (n for s in layout.shapes if len(s) > 1 for n in (s[0], s[1:].numel() + 1))
+        widths = (n for s in layout.whole.shapes if len(s) > 1 for n in (s[0], s[1:].numel() + 1))
         return dtype.itemsize * sum(n * min(3 * n, 4 * settings.directions + 4) for n in widths)
 
     @classmethod

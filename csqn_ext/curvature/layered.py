@@ -22,7 +22,8 @@ Pieces = list[tuple[int, Tensor]]
 
 class LocalBlock(ABC):
     """A block of B over a few parameters. Its methods are those of `Term`, but take one tensor per
-    protected parameter in place of a flat vector."""
+    protected parameter in place of a flat vector. Under FSDP2 every process holds all of it, and it
+    describes the whole parameters."""
 
     coverage: ClassVar[str]
     """What the report calls it."""
@@ -136,17 +137,21 @@ class LayeredTerm(Term, Generic[B]):
 
     layers: tuple[B, ...] = ()
 
+    def whole_layers(self, layout: Layout) -> Sequence[B]:
+        """The blocks, ready for whole parameters. Under FSDP2 this may be collective."""
+        return self.layers
+
     def add_product(self, layout: Layout, v: Tensor, out: Tensor) -> None:
         parts, sums = layout.split(v), layout.split(out)
-        for layer in self.layers:
-            for index, piece in layer.products(parts, v.ndim - 1):
-                sums[index].add_(piece)
+        for layer in self.whole_layers(layout):
+            for index, piece in layer.products(layout.gathered(parts, layer.indices), v.ndim - 1):
+                sums[index].add_(layout.own(index, piece))
 
     def add_diagonal(self, layout: Layout, out: Tensor) -> None:
         sums = layout.split(out)
-        for layer in self.layers:
-            for index, piece in layer.diagonals(layout.shapes):
-                sums[index].add_(piece.to(out))
+        for layer in self.whole_layers(layout):
+            for index, piece in layer.diagonals(layout.whole.shapes):
+                sums[index].add_(layout.own(index, piece).to(out))
 
     def solve(self, layout: Layout, stack: Tensor, damping: float, out: Tensor) -> None:
         parts, solved = layout.split(stack), layout.split(out)
@@ -163,6 +168,7 @@ class LayeredTerm(Term, Generic[B]):
         return (replace(self, layers=tuple(layers.values())),)
 
     def rearranged(self: L, change: Rearrangement) -> L:
+        change = Rearrangement(change.old.whole, change.new.whole, change.sources)
         return replace(self, layers=tuple(layer.rearranged(change) for layer in self.layers))
 
     def to(self: L, device: torch.device) -> L:
@@ -177,7 +183,7 @@ class LayeredTerm(Term, Generic[B]):
 
     @classmethod
     def decode(cls: type[L], stored: Mapping[str, Any], layout: Layout, like: Tensor) -> L:
-        return cls(tuple(cls.block.decode(layer, layout, like) for layer in stored[cls.key]))
+        return cls(tuple(cls.block.decode(b, layout.whole, like) for b in stored[cls.key]))
 
     @classmethod
     def zero(cls: type[L], like: Tensor) -> L:

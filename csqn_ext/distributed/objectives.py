@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..estimation.data.nests import map_tensors, take
-from ..estimation.objective import Gradients, Objective, Sized
+from ..estimation.data.nests import stored_copy
+from ..estimation.graph import Edge, cutting
+from ..estimation.objective import Gradients, Objective, Sized, squared_norms
 from ..tracking import parameters
 from .groups import Group
+from .units import Units
 
 
 def _lockstep(team: Group, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, list[int]]]:
@@ -27,9 +30,22 @@ def _lockstep(team: Group, batches: Iterable[Sized]) -> Iterator[tuple[Any, int,
         yield batch, size, sizes.tolist()
 
 
-class ReplicatedObjective(Objective):
+class _SharedObjective(Objective):
     team: Group
 
+    def side_by_side(self, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, int]]:
+        """A process that has run out repeats a batch, with size 0."""
+        spare = None
+        for step, (batch, size, sizes) in enumerate(_lockstep(self.team, batches)):
+            spare = batch if size else spare
+            if step == 0 and not all(sizes):
+                offers = self.team.rank == next(rank for rank, n in enumerate(sizes) if n)
+                offered = self.team.gather(stored_copy(batch) if offers else None)
+                spare = batch if size else next(found for found in offered if found is not None)
+            yield self.place(spare), size, sum(sizes)
+
+
+class ReplicatedObjective(_SharedObjective):
     def batch_gradients(self, batches: Iterable[Sized]) -> Iterator[tuple[Gradients, int]]:
         total = parameters.zeros(self.params)
         parts = parameters.unflatten(total, self.params)
@@ -44,59 +60,66 @@ class ReplicatedObjective(Objective):
             yield parts, sum(sizes)
 
 
-class ShardedObjective(Objective):
+class ShardedObjective(_SharedObjective):
     """Its gradients are this process's shards of the global batch's. FSDP2 reduces them in
     `backward()`, which every process must therefore enter equally often."""
 
-    team: Group
     sharded = True
+    _shards: Sequence[Tensor] = ()
+
+    @functools.cached_property
+    def units(self) -> Units:
+        return Units(self.model)
 
     @property
     def precision(self) -> float:
-        policies = (module._get_fsdp_state()._mp_policy for module in self._units())
-        lowered = (torch.finfo(policy.param_dtype).eps for policy in policies if policy.param_dtype)
-        return max([super().precision, *lowered])
+        return max([super().precision, *(torch.finfo(t).eps for t in self.units.compute_dtypes())])
 
     @contextlib.contextmanager
     def evaluating(self, second_order: bool = True) -> Iterator[None]:
         """A roll call before each all-gather lets a process fail anywhere in its forward pass."""
-        if frozen := sum(not p.requires_grad for p in self.params):
+        if second_order and (frozen := sum(not p.requires_grad for p in self.params)):
             raise ValueError(
-                f"under FSDP2 every protected parameter must be trainable; {frozen} are not"
+                f"under FSDP2, {frozen} protected parameters that are frozen need auto, or "
+                "base='eigen' with rank=0"
             )
         with contextlib.ExitStack() as stack:
-            self._reshard()
-            stack.callback(self._reshard)
-            for module in self._units():
-                hook = module.register_forward_pre_hook(
-                    lambda *_: self.team.roll_call(), prepend=True
-                )
-                stack.enter_context(hook)
+            stack.enter_context(self.units.at_rest(self.team.roll_call))
             for p in self.model.parameters():
                 stack.callback(setattr, p, "grad", p.grad)
             stack.enter_context(super().evaluating(second_order))
-            try:
-                yield
-            except BaseException:
-                for module in self._units():
-                    if module._get_fsdp_state()._is_root and hasattr(module, "reset_iter_state"):
-                        module.reset_iter_state()
-                raise
+            yield
+
+    @contextlib.contextmanager
+    def with_respect_to(self, params: Sequence[Tensor]) -> Iterator[Objective]:
+        """Its parameters are then the whole ones that FSDP2 computes with. They hold values only
+        while their unit runs, and their gradients are this process's own."""
+        with super().with_respect_to(params), self.units.gathering_on_demand():
+            self._shards, self.params = params, self.units.unsharded(params)
+            yield self
+
+    @contextlib.contextmanager
+    def backward_from(
+        self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
+    ) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
+        """A unit is gathered when a pass reaches its result, which may be the loss itself."""
+        self.team.roll_call()
+        with cutting(known):
+            yield [*outputs, loss], [*gradients, torch.zeros_like(loss)]
+
+    def squared_norms(self) -> Tensor:
+        return self.team.sum(squared_norms(self._shards))
+
+    def loss(self, batch: Any) -> Tensor:
+        self.units.reshard()
+        loss = super().loss(batch)
+        self.team.roll_call()
+        return loss
 
     def in_step(self, batches: Iterable[Sized]) -> Iterator[Sized]:
-        """Batches with their weights. A process that has run out repeats a sample at weight 0."""
-        spare = None
-        for step, (batch, size, sizes) in enumerate(_lockstep(self.team, batches)):
-            if size:
-                spare = take(batch, size, 0, 1)
-            if step == 0 and not all(sizes):
-                offered = self.team.gather(map_tensors(lambda t: t.to("cpu", copy=True), spare))
-                spare = next(sample for sample in offered if sample is not None)
-            # FSDP2 divides the sum of the gradients by the number of processes.
-            yield (
-                (self.place(batch if size else spare), size * self.team.size / sum(sizes)),
-                sum(sizes),
-            )
+        """Batches with their weights. FSDP2 divides by the number of processes."""
+        for batch, size, total in self.side_by_side(batches):
+            yield (batch, size * self.team.size / total), total
 
     def batch_gradients(self, batches: Iterable[Sized]) -> Iterator[tuple[Gradients, int]]:
         return ((self.gradients(batch), size) for batch, size in self.in_step(batches))
@@ -111,12 +134,5 @@ class ShardedObjective(Objective):
             on_loss(loss)
         self.team.roll_call()
         loss.backward()
-        self._reshard()
+        self.units.reshard()
         return [None if p.grad is None else parameters.local(p.grad) for p in self.params]
-
-    def _units(self) -> list[Any]:
-        return [module for module in self.model.modules() if hasattr(module, "_get_fsdp_state")]
-
-    def _reshard(self) -> None:
-        for module in self._units():
-            module.reshard()

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..torch_internals import NO_TORCH_FUNCTION
+
 
 class ShardedRows(Tensor):
     """Empty as a tensor. `local` holds columns `start:start + local.shape[1]`, of `width`."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = NO_TORCH_FUNCTION
 
     local: Tensor
     start: int

@@ -48,18 +48,15 @@ def objective_class(team: Team) -> type[Objective]:
     return {Shards: ShardedObjective, Replicas: ReplicatedObjective}.get(type(team), Objective)
 
 
-def check_shardable(
-    settings: Settings, strategy: str | None = None, max_drift: float | None = None
-) -> None:
+def check_shardable(settings: Settings, strategy: str | None = None) -> None:
     """`strategy` is None where nothing is estimated."""
     refused = {"reduction=<a function>": callable(settings.reduction)}
     if strategy is not None:
         refused |= {
-            f"base={settings.base!r}": settings.base != "diagonal",
+            f"base={settings.base!r}": settings.base == "kronecker",
             f"method={settings.method!r}": settings.method == "nystrom",
-            f"fisher={settings.fisher!r}": settings.fisher != "batch",
+            f"fisher={settings.fisher!r}": settings.fisher != "batch" and settings.base != "eigen",
             f"strategy={strategy!r}": strategy not in ("auto", "differences"),
-            "max_drift": max_drift is not None,
         }
     if names := [name for name, found in refused.items() if found]:
         raise ValueError(f"{' and '.join(names)} cannot be used on parameters that FSDP2 shards")

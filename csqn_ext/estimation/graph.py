@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..torch_internals import saved_value
+
 Node = Any
 Edge = tuple[Node, int]
 """A node, and the position of one of its inputs among its `next_functions`."""
@@ -55,7 +57,7 @@ def leaf_of(node: Node) -> Tensor | None:
 
 def saved(node: Node, name: str) -> Any:
     """What the operator kept for its backward pass, as torch's notes on autograd describe."""
-    value = getattr(node, f"_saved_{name}")
+    value = saved_value(node, name)
     if isinstance(value, int) and value >= 1 << 63:  # negative numbers come back unsigned
         return value - (1 << 64)
     return value.detach() if isinstance(value, Tensor) else value

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from .. import precision
+from .. import precision, torch_internals
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
 from ..tracking import parameters
@@ -76,7 +76,7 @@ class Objective:
             raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
         if loss_fn is not None and not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of (model, batch); got {loss_fn!r}")
-        if isinstance(loss_fn, nn.modules.loss._Loss) or loss_fn is F.cross_entropy:
+        if isinstance(loss_fn, torch_internals.Criterion) or loss_fn is F.cross_entropy:
             raise TypeError(
                 "loss_fn is called as loss_fn(model, batch); for a criterion, pass "
                 "lambda model, batch: criterion(model(batch[0]), batch[1])"
@@ -332,7 +332,7 @@ def _dense(gradient: Tensor | None) -> Tensor | None:
 
 
 def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, values: Tensor) -> None:
-    module._buffers[name] = buffer
+    torch_internals.put_buffer(module, name, buffer)
     if buffer.shape != values.shape:
         buffer.data = values
     elif buffer.layout == torch.strided and not torch.equal(buffer, values):

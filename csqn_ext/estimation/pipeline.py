@@ -85,7 +85,7 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         check_choice("strategy", request.strategy, STRATEGIES)
         limit = None if request.max_drift is None else budget.check_limit(request.max_drift)
         if state.curvature.mesh is not None:
-            selection.check_shardable(settings, request.strategy, limit)
+            selection.check_shardable(settings, request.strategy)
         objective = selection.objective_class(team)(
             model, state.params, request.loss_fn, request.memory_budget, team
         )

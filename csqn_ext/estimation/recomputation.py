@@ -12,6 +12,8 @@ import torch.utils.checkpoint
 from torch import nn
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
+from ..torch_internals import saved_names, saved_slot
+
 
 @contextlib.contextmanager
 def visible_checkpoints() -> Iterator[None]:
@@ -54,8 +56,7 @@ def checkpoints_in_eval_mode(model: nn.Module) -> Iterator[None]:
 
 def region_of(node: Any) -> Callable[..., Any] | None:
     """What the nodes of one checkpointed region have in common; None outside any."""
-    names = (name for name in dir(node) if name.startswith("_raw_saved_"))
-    hooks = (getattr(getattr(node, name), "unpack_hook", None) for name in names)
+    hooks = (getattr(saved_slot(node, name), "unpack_hook", None) for name in saved_names(node))
     return next(filter(None, hooks), None)
 
 

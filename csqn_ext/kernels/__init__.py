@@ -9,7 +9,7 @@ import torch
 
 from ..checks import SlowPathWarning
 from ..tracking.protection import Protection
-from . import loader, selftest, table
+from . import loader, records, selftest
 from .fusion import FUSED_OPTIMIZERS
 from .native import NativeKernel
 from .twin import Kernel
@@ -73,7 +73,7 @@ def _library(state: Protection, storage: torch.dtype | None) -> loader.Library:
     params = state.params or state.selection or [p for p in state.members if p.requires_grad]
     params = params or state.members
     device = params[0].device
-    if obstacle := table.obstacle(params, state.curvature, storage):
+    if obstacle := records.obstacle(params, state.curvature, storage):
         raise loader.Unavailable(f"the native back end does not support {obstacle}")
     library = loader.load(device.type)
     if library.device_type == "cuda" and (fault := _self_test(library, device)):

@@ -12,7 +12,7 @@ from types import ModuleType
 import torch
 
 from ..curvature.tiles import TILE
-from . import table
+from . import records
 
 
 class Unavailable(RuntimeError):
@@ -43,7 +43,7 @@ def load(device_type: str) -> Library:
         cause = built if built.startswith("not built") else f"not loadable: {error}"
         raise Unavailable(f"the native {device_type} library is {cause}") from error
     layout = (module.TILE, module.ENTRY_BYTES, module.ROW_BYTES)
-    if layout != (TILE, table.ENTRY.size, table.ROW.size):
+    if layout != (TILE, records.ENTRY.size, records.ROW.size):
         raise Unavailable(f"the native {device_type} library is of another version; reinstall")
     if device_type == "cuda" and (torch.version.hip or not torch.cuda.is_available()):
         raise Unavailable(f"torch sees no CUDA device (the library is {_build_note('cuda')})")

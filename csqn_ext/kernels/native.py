@@ -1,10 +1,10 @@
-"""The twin's operations on a native library. CPU and CUDA differ only in `_upload` and `_ready`."""
+"""The twin's operations on a native library, for the CPU or for CUDA."""
 
 from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,15 +12,17 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..checks import SlowPathWarning
-from ..curvature.layered import LocalBlock
 from ..tracking import parameters
 from ..tracking.protection import Protection
-from . import fusion, rotation, table
+from . import fusion, records, rotation
+from .fusion import Plan, State
 from .loader import Library
+from .panels import Panel
+from .records import Unsupported
+from .table import Slot, Table, check_disjoint
 from .twin import Kernel, writable_gradient
 
-_Operands = tuple[Tensor | None, Tensor | None, Tensor | None, table.Options]
-_READ_ONLY: _Operands = (None, None, None, table.NO_UPDATE)
+_READ_ONLY: Mapping[int, State] = {}
 
 
 class NativeKernel(Kernel):
@@ -33,174 +35,139 @@ class NativeKernel(Kernel):
         super().__init__(state)
         curvature = self.curvature
         self._device = curvature.anchor.device
-        offsets = itertools.accumulate((shape.numel() for shape in curvature.shapes), initial=0)
-        self._slots = list(zip(self.params, offsets, curvature.shapes, strict=False))
-        self._fused = set(map(id, self.params))
-        self._disjoint_at: list[int] = []
+        self._sizes = [shape.numel() for shape in curvature.shapes]
+        self._starts = list(itertools.accumulate(self._sizes, initial=0))
+        self._slots = self._slots_of((i, records.NO_PATCH) for i in range(len(self.params)))
+        self._tables: dict[str, tuple[object, Table]] = {}
+        self._adding: tuple[list[bool], dict[int, State]] = [], {}
+        self._problems: list[tuple[Any, int]] = []
         self._warned: set[str] = set()
         self._module = library.module
         self._variant = library.module.variants().index(library.variant)
 
         storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
-        self._problem = problem = self._new_problem(
-            curvature.size,
-            sum(bool(shape.numel()) for shape in curvature.shapes),
-            curvature.rank,
-            table.STORAGE[storage],
-        )
+        self._problem = problem = self._new_problem(self._slots, curvature.rank, storage)
         with torch.inference_mode(False):
-            self._rows = self._upload(table.rows(curvature.blocks))
+            self._rows = records.upload(records.rows(curvature.blocks), self._device)
             self._u = torch.zeros(curvature.rank, dtype=torch.float64, device=self._device)
             self._workspace = self._u.new_zeros(-(-problem.workspace_bytes() // 8))
         problem.rows = self._rows.data_ptr()
-        problem.anchor = curvature.anchor.data_ptr()
-        problem.diagonal = curvature.diagonal.data_ptr()
         problem.projection = self._u.data_ptr()
         problem.workspace = self._workspace.data_ptr()
-
-    @torch.compiler.disable
-    def _add_flat_gradient(self, strength: float) -> None:
-        written = []
-
-        def operands(p: Tensor) -> _Operands:
-            if not self.moves(p):
-                return _READ_ONLY
-            written.append(grad := writable_gradient(p))
-            return grad, None, None, table.ADD_ONLY
-
-        try:
-            entries = self._table(operands)
-        except table.Unsupported as error:
-            self._warn(f"the native back end does not support {error}, so torch adds the penalty")
-            return super()._add_flat_gradient(strength)
-        problem = self._ready(entries)
-        u = self.layout.sum_shards(self._u)
-        if entries:
-            problem.add_gradient(u.data_ptr(), strength)
-        torch.autograd.graph.increment_version(written)
 
     @torch.compiler.disable
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         if type(optimizer) not in fusion.FUSED_OPTIMIZERS:
             return False
         try:
-            self._fuse(fusion.Plan(optimizer), strength, self._layers)
-        except table.Unsupported as error:
+            plan = self._plan(optimizer, everything=True)
+            if any(p.grad is not None for p in self._resting):
+                raise Unsupported("a frozen parameter that still has a gradient")
+            for p in self._pulled:
+                if id(p) in plan.states:
+                    writable_gradient(p)
+            table = self._table("step", plan, plan.states, lambda: self._slots)
+        except Unsupported as error:
             self._warn(f"the fused step does not support {error}, so each step reads Z twice")
             return False
+        table.point(self._problem).refresh()
+        plan.commit(table.count_step)
+        self._add_layer_gradients(strength)
+        table.send(plan.options)
+        u = self.layout.sum_shards(self._u)
+        self._problem.step(u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(table.written)
         return True
 
-    def _step_unrotated(self, plan: fusion.Plan, strength: float) -> None:
-        if strength and self._bases_stand_alone:
-            if len(self._rotated_ids) == len(self.params):
-                return plan.commit(self._fused)
-            try:
-                return self._fuse(plan, strength, self._unrotated_layers, self._rotated_ids)
-            except table.Unsupported as error:
-                self._warn(f"the fused step does not support {error}, so torch takes the step")
-        super()._step_unrotated(plan, strength)
+    def _fuses_with_bases(self, strength: float) -> bool:
+        return bool(strength) and self._bases_stand_alone
 
-    def _update_panel(
-        self, panel: rotation.Panel, pieces: Sequence[rotation.Piece], strength: float
+    def _step_panels(
+        self, plan: Plan, panels: Sequence[tuple[Panel, bool]], strength: float, with_flat: bool
     ) -> None:
-        """The fused step of a problem whose parameters are the panel's move."""
-        records, offset = [], 0
+        def slots() -> list[Slot]:
+            """A problem per panel, and a last one for the parameters without a basis."""
+            runs = [
+                self._slots_of((patch.index, records.patch(patch)) for patch in panel.patches)
+                for panel, _ in panels
+            ]
+            flat = (i for i in range(len(self.params)) if i not in self._rotated_indices)
+            runs.append(self._slots_of((i, records.NO_PATCH) for i in flat if with_flat))
+            firsts = itertools.accumulate(map(len, runs), initial=0)
+            self._problems = list(zip(map(self._new_problem, runs), firsts, strict=False))
+            return [slot for run in runs for slot in run]
+
         try:
-            for piece in pieces:
-                tensors = piece.move, piece.grad, piece.first, piece.second
-                records.append(
-                    table.entry(offset, piece.move.shape, self._device, tensors, piece.options)
-                )
-                offset += piece.move.numel()
-        except table.Unsupported as error:
+            table = self._table("rotated", panels, plan.states, slots)
+        except Unsupported as error:
             self._warn(f"the fused step does not support {error}, so torch takes the step")
-            return super()._update_panel(panel, pieces, strength)
-        problem = self._new_problem(offset, len(records), 0, table.STORAGE[torch.float32])
-        workspace = self._u.new_empty(-(-problem.workspace_bytes() // 8))
-        problem.workspace = workspace.data_ptr()
-        problem.anchor, problem.diagonal = panel.offset.data_ptr(), panel.curvature.data_ptr()
-        self._point(problem, b"".join(records))
-        problem.step(0, strength)
+            return super()._step_panels(plan, panels, strength, with_flat)
+        plan.commit(table.count_step)
+        table.send(plan.options)
+        *stages, flat = (table.point(*problem) for problem in self._problems)
+        for (panel, penalized), problem in zip(panels, stages, strict=True):
+            rotation.step(panel, problem.panel_stage, strength * penalized)
+        flat.step(0, strength)
+        torch.autograd.graph.increment_version(table.written)
 
-    def _fuse(
-        self,
-        plan: fusion.Plan,
-        strength: float,
-        layers: Sequence[LocalBlock],
-        left_out: Collection[int] = (),
-    ) -> None:
-        """The fused step. If it raises `table.Unsupported`, it has changed nothing."""
-        written = []
-        pulled = {id(self.params[index]) for layer in layers for index in layer.indices}
-
-        def operands(p: Tensor) -> _Operands:
-            if id(p) in left_out:
-                return _READ_ONLY
-            if self.moves(p):
-                written.append(p)
-                return (writable_gradient(p) if id(p) in pulled else p.grad, *plan.read(p))
-            if p.grad is not None and id(p) in self._members:
-                raise table.Unsupported("a frozen parameter that still has a gradient")
-            return _READ_ONLY
-
-        with plan.tentatively():
-            entries = self._table(operands)
-            tensors = [parameters.local(p) for p in self.params]
-            if (addresses := [p.data_ptr() for p in tensors]) != self._disjoint_at:
-                fusion.check_disjoint(tensors)
-                self._disjoint_at = addresses
-        problem = self._ready(entries)
-        plan.commit(self._fused)
-        self._add_layer_gradients(layers, strength)
+    @torch.compiler.disable
+    def _add_flat_gradient(self, strength: float) -> None:
+        if (flags := self._flags()) != self._adding[0]:
+            self._adding = flags, dict.fromkeys(map(id, self.trainable()), State(0))
+        grads = list(map(writable_gradient, self.trainable()))
+        try:
+            table = self._table("add", None, self._adding[1], lambda: self._slots)
+        except Unsupported as error:
+            self._warn(f"the native back end does not support {error}, so torch adds the penalty")
+            return super()._add_flat_gradient(strength)
+        table.point(self._problem).refresh()
+        table.send([records.ADD_ONLY])
         u = self.layout.sum_shards(self._u)
-        if entries:
-            problem.step(u.data_ptr(), strength)
-        torch.autograd.graph.increment_version(written)
+        self._problem.add_gradient(u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(grads)
 
     @torch.compiler.disable
     def _energy_and_projection(self) -> Tensor:
-        problem = self._ready(self._table(lambda p: _READ_ONLY))
-        energy = self._u.new_zeros(1)
-        if self.curvature.size:
-            problem.diagonal_energy(energy.data_ptr())
+        problem = self._table("read", None, _READ_ONLY, lambda: self._slots).point(self._problem)
+        problem.refresh()
+        problem.diagonal_energy((energy := self._u.new_zeros(1)).data_ptr())
         return torch.cat([energy, self._u])
 
-    def _table(self, operands: Callable[[Tensor], _Operands]) -> bytes:
-        records = []
-        for p, offset, shape in self._slots:
-            grad, first, second, options = operands(p)
-            if shape.numel():  # an empty shard gets no entry, but its state must keep in step
-                tensors = p, grad, first, second
-                records.append(table.entry(offset, shape, self._device, tensors, options))
-        return b"".join(records)
+    def _table(
+        self,
+        purpose: str,
+        basis: object,
+        states: Mapping[int, State],
+        slots: Callable[[], Sequence[Slot]],
+    ) -> Table:
+        """The last table for this purpose, if it was made of the same things and still holds."""
+        known, table = self._tables.pop(purpose, (None, None))
+        if table is None or known is not basis or table.states is not states or not table.renew():
+            with torch.inference_mode(False):
+                table = Table(self._module, self._device, slots(), states)
+            if purpose in ("step", "rotated"):
+                check_disjoint(self.params)
+        self._tables[purpose] = basis, table
+        return table
 
-    def _ready(self, entries: bytes) -> Any:
-        """The problem, pointed at these entries and with u made current."""
-        self._point(self._problem, entries)
-        if entries:  # CUDA refuses a launch of no blocks, as for an empty shard
-            self._problem.refresh()
-        return self._problem
+    def _slots_of(self, places: Iterable[tuple[int, tuple[int, ...]]]) -> list[Slot]:
+        """One problem's, from parameters' indices and patches. An empty shard gets none."""
+        slots, offset = [], 0
+        for index, patch in places:
+            if self._sizes[index]:
+                slots.append(Slot(self.params[index], offset, self._starts[index] - offset, patch))
+                offset += self._sizes[index]
+        return slots
 
-    def _new_problem(self, size: int, entries: int, rank: int, storage: int) -> Any:
-        problem = self._module.Problem(size, entries, rank, storage)
+    def _new_problem(
+        self, slots: Sequence[Slot], rank: int = 0, storage: torch.dtype = torch.float32
+    ) -> Any:
+        size = sum(parameters.local(slot.param).numel() for slot in slots)
+        problem = self._module.Problem(size, len(slots), rank, records.STORAGE[storage])
         problem.variant, problem.device = self._variant, self._device.index or 0
+        problem.anchor = self.curvature.anchor.data_ptr()
+        problem.diagonal = self.curvature.diagonal.data_ptr()
         return problem
-
-    def _point(self, problem: Any, entries: bytes) -> None:
-        self._entries = self._upload(entries)
-        problem.entries = self._entries.data_ptr()
-        if self._device.type == "cuda":
-            if torch.cuda.is_current_stream_capturing():
-                raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")
-            problem.stream = torch.cuda.current_stream(self._device).cuda_stream
-        problem.threads = torch.get_num_threads()
-
-    def _upload(self, records: bytes) -> Tensor:
-        host = torch.frombuffer(bytearray(records or bytes(8)), dtype=torch.int64)
-        if self._device.type == "cpu":
-            return host
-        # From pinned memory the copy is asynchronous, and torch keeps the source until it is done.
-        return host.pin_memory().to(self._device, non_blocking=True)
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:

@@ -2,7 +2,7 @@
 
 Adam scales each axis on its own. On the parameters' axes, the penalty's few stiff directions fill
 all its second moments, and it hardly moves in the free ones. So a layer's gradient is rotated in,
-the fused update runs on the rotated coordinates, and the move that it makes is rotated out.
+the update runs on the rotated coordinates, and the move that it makes is rotated out.
 
 The distance from the anchor is rotated in anew at each step. Nothing is cached that an edit of the
 weights could make stale, and no device has to wait for the host.
@@ -10,205 +10,74 @@ weights could make stale, and no device has to wait for the host.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from ..curvature.eigenbasis import EigenFactors
-from ..curvature.spectral import SpectralFactor
-from . import table
+from ..tracking.parameters import local
+from . import records
+from .fusion import Plan
+from .panels import Panel, Patch
 
 ROTATED_OPTIMIZERS = (torch.optim.Adam, torch.optim.AdamW)
 INVARIANT_OPTIMIZERS = (torch.optim.SGD, torch.optim.LBFGS)
 """They take the same step in any basis."""
 
-RESIDUAL = "csqn_residual"
-"""In a 16-bit parameter's state: what rounding took off its last steps. Rounding the move entry by
-entry would turn it out of its free directions."""
+LOAD, UPDATE, STORE = range(3)
+Stage = Callable[[int, float], None]
+"""Runs one of those on a panel, at a strength. csrc/api.h describes them."""
 
 
-@dataclass
-class Piece:
-    """One parameter's share of a panel, for the fused update."""
-
-    move: Tensor
-    grad: Tensor
-    first: Tensor
-    second: Tensor
-    options: table.Options
-    counter: Tensor
-    """The step count, where `options` holds only its address."""
+def step(panel: Panel, stage: Stage, strength: float) -> None:
+    """With `strength` 0 the penalty is left out, or is in the gradients already."""
+    stage(LOAD, strength)
+    panel.rotate(inward=True, planes=2 if strength else 1)
+    stage(UPDATE, strength)
+    panel.rotate(inward=False)
+    stage(STORE, strength)
 
 
-@dataclass(frozen=True)
-class Panel:
-    """Flat scratch for one layer: its weight in the parameter's own order, then its bias."""
+def reference_stage(
+    panel: Panel, plan: Plan, params: Sequence[Tensor], anchors: Sequence[Tensor]
+) -> Stage:
+    """In plain torch."""
 
-    grad: Tensor
-    offset: Tensor
-    """θ* − θ: where the anchor lies, seen from the weights."""
-    curvature: Tensor
-    move: Tensor
-
-
-Update = Callable[[Panel, Sequence[Piece], float], None]
-"""Adam on move = 0, with the gradient grad + strength · curvature · (move − offset)."""
-
-
-class _Side:
-    """A factor's Q = I − U Yᵀ, with U = Y T formed once."""
-
-    def __init__(self, factor: SpectralFactor) -> None:
-        self.values = factor.values
-        y, u = factor.reflectors, factor.reflectors @ factor.mixing
-        self.pairs = {True: (u, y), False: (y, u)}
-        """For the way in and the way out: x becomes x − x · first · secondᵀ."""
-
-
-Reading = tuple[Any, Any, table.Options] | None
-"""`Plan.read` of a parameter, or None if it does not move."""
-
-
-class RotatedLayer:
-    """Steps one layer. Its scratch tensors are views of buffers that all layers share."""
-
-    def __init__(
-        self,
-        factors: EigenFactors,
-        params: Sequence[Tensor],
-        anchors: Sequence[Tensor],
-        scratch: Tensor,
-    ) -> None:
-        self._factors, indices = factors, factors.indices
-        self.params, self._anchors = [params[i] for i in indices], [anchors[i] for i in indices]
-        sizes = [p.numel() for p in self.params]
-        self._panel = panel = Panel(*scratch[:, : sum(sizes)])
-        self._outputs, self._inputs = _Side(factors.outputs), _Side(factors.inputs)
-        self._parts: dict[str, list[Tensor]] = {}
-        self._matrices: dict[str, tuple[Tensor, Tensor | None]] = {}
-        for name, flat in vars(panel).items():
-            parts = [t.view(p.shape) for t, p in zip(flat.split(sizes), self.params, strict=True)]
-            self._parts[name] = parts
-            self._matrices[name] = factors.matrix.of_weight(parts[0]), (*parts, None)[1]
-
-    def step(
-        self, read: Sequence[Reading], states: Mapping[Tensor, Any], strength: float, update: Update
-    ) -> None:
-        """With `strength` 0 the penalty is left out, or is in the gradients already."""
-        panel = self._panel
-        # A weight and a bias at different rates, or one of them frozen, cannot share coordinates.
-        apart = len({found and found[2][table.RATE : table.DECAY] for found in read}) > 1
-        for p, grad, found in zip(self.params, self._parts["grad"], read, strict=True):
-            _load_gradient(grad, p, found and found[2])
-        if strength:
-            self._load_offset(states)
-            self._fill_curvature()
-        if strength and apart:
-            panel.offset.mul_(panel.curvature)
-            self._rotate("offset", inward=False)
-            panel.grad.sub_(panel.offset, alpha=strength)
-        if apart or not strength:
-            panel.offset.zero_(), panel.curvature.zero_()
-        self._rotate("grad", True, apart)
-
-        pieces = []
-        for p, move, grad, found in zip(
-            self.params, self._parts["move"], self._parts["grad"], read, strict=True
-        ):
-            if found is None:
-                pieces.append(Piece(move, grad, grad, grad, table.NO_UPDATE, grad))
+    def run(stage: int, strength: float) -> None:
+        for patch in panel.patches:
+            p, anchor = params[patch.index], anchors[patch.index]
+            if stage == LOAD:
+                _load(patch, plan, p, anchor if strength else None)
+            elif id(p) not in plan.states:
+                patch.planes[0].zero_()
+            elif stage == UPDATE:
+                _update(patch, plan, p, strength)
             else:
-                options = (*found[2][: table.DECAY], 0.0, *found[2][table.DECAY + 1 :])
-                pieces.append(Piece(move, grad, found[0], found[1], options, states[p]["step"]))
-        panel.move.zero_()
-        update(panel, pieces, strength)
+                _store(patch, plan, p)
 
-        self._rotate("move", False, apart)
-        for p, move, found in zip(self.params, self._parts["move"], read, strict=True):
-            if found is not None:
-                _apply_move(p, move, found[2], states[p])
-
-    @functools.cached_property
-    def _inputs_without_bias(self) -> _Side:
-        inputs = self._factors.inputs
-        return _Side(SpectralFactor(inputs.reflectors[:-1], inputs.values[:-1]))
-
-    def _load_offset(self, states: Mapping[Tensor, Any]) -> None:
-        for p, anchor, offset in zip(
-            self.params, self._anchors, self._parts["offset"], strict=True
-        ):
-            torch.sub(anchor, p, out=offset)
-            if p.itemsize == 2 and (residual := states.get(p, {}).get(RESIDUAL)) is not None:
-                offset.sub_(residual)
-        self._rotate("offset", inward=True)
-
-    def _fill_curvature(self) -> None:
-        (weight, bias), g, a = (
-            self._matrices["curvature"],
-            self._outputs.values,
-            self._inputs.values,
-        )
-        torch.mul(g[:, None], a[: weight.shape[1]], out=weight)
-        if bias is not None:
-            torch.mul(g, a[-1], out=bias)
-
-    def _rotate(self, name: str, inward: bool, apart: bool = False) -> None:
-        """[W | b] ← Q_gᵀ [W | b] Q_a in place, or the reverse. `apart` keeps b out of Q_a."""
-        weight, bias = self._matrices[name]
-        first, second = (self._inputs_without_bias if apart else self._inputs).pairs[inward]
-        if first.shape[1] and (bias is None or apart):
-            weight.addmm_(weight @ first, second.T, alpha=-1)
-        elif first.shape[1] and bias is not None:
-            thin = torch.outer(bias, first[-1]).addmm_(weight, first[:-1])
-            weight.addmm_(thin, second[:-1].T, alpha=-1)
-            bias.addmv_(thin, second[-1], alpha=-1)
-        first, second = self._outputs.pairs[inward]
-        if first.shape[1]:
-            weight.addmm_(second, first.T @ weight, alpha=-1)
-            if bias is not None:
-                bias.addmv_(second, bias @ first, alpha=-1)
+    return run
 
 
-def _load_gradient(grad: Tensor, p: Tensor, options: table.Options | None) -> None:
-    """Adam's weight decay is part of the gradient, and acts on θ, not on the distance."""
-    if options is None or p.grad is None:
-        grad.zero_()
-    else:
-        grad.copy_(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
-    if options is not None and options[0] == table.ADAM and options[table.DECAY]:
-        grad.add_(p, alpha=options[table.DECAY])
+def energy(panels: Iterable[Panel], params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+    """This process's share of the layers' dᵀBd."""
+    total = anchors[0].new_zeros(())
+    for panel in panels:
+        _rotate_distances(panel, params, anchors)
+        for patch in panel.patches:
+            total += patch.row_values @ patch.planes[0].square_() @ patch.column_values
+    return total
 
 
-def _apply_move(p: Tensor, move: Tensor, options: table.Options, state: dict[str, Tensor]) -> None:
-    if options[0] == table.ADAMW and options[table.DECAY]:
-        move.sub_(p, alpha=options[table.RATE] * options[table.DECAY])
-    if p.itemsize != 2:
-        p.add_(move)
-        return
-    if RESIDUAL not in state:
-        state[RESIDUAL] = torch.zeros_like(p)
-    p.copy_(move.add_(state[RESIDUAL]).add_(p))
-    state[RESIDUAL].copy_(move.sub_(p))
-
-
-def reference_update(panel: Panel, pieces: Sequence[Piece], strength: float) -> None:
-    """`Update` in plain torch."""
-    panel.grad.addcmul_(panel.curvature, panel.offset, value=-strength)
-    for piece in pieces:
-        if piece.options[0] == table.FROZEN:
-            continue
-        _, rate, beta1, beta2, eps, _, step, _ = piece.options
-        first = piece.first.to(piece.grad).lerp_(piece.grad, 1 - beta1)
-        second = piece.second.to(piece.grad).mul_(beta2)
-        second.addcmul_(piece.grad, piece.grad, value=1 - beta2)
-        piece.first.copy_(first), piece.second.copy_(second)
-        count = step or piece.counter
-        scale = (second / (1 - beta2**count)).sqrt_().add_(eps)
-        torch.div(first, scale, out=piece.move).mul_(-rate / (1 - beta1**count))
+def gradients(
+    panels: Iterable[Panel], params: Sequence[Tensor], anchors: Sequence[Tensor]
+) -> Iterator[tuple[int, Tensor]]:
+    """Each parameter's index and its part of Bd, which is valid until the next is taken."""
+    for panel in panels:
+        _rotate_distances(panel, params, anchors)
+        for patch in panel.patches:
+            patch.planes[0].mul_(patch.row_values[:, None]).mul_(patch.column_values)
+        panel.rotate(inward=False)
+        yield from ((patch.index, patch.shaped(0, anchors[patch.index])) for patch in panel.patches)
 
 
 def restart_moments(optimizer: torch.optim.Optimizer, params: Iterable[Tensor]) -> None:
@@ -220,3 +89,56 @@ def restart_moments(optimizer: torch.optim.Optimizer, params: Iterable[Tensor]) 
                 state.update(
                     {k: torch.zeros_like(v) for k, v in state.items() if torch.is_tensor(v)}
                 )
+
+
+def _rotate_distances(panel: Panel, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> None:
+    for patch in panel.patches:
+        anchor = anchors[patch.index]
+        patch.shaped(0, anchor).copy_(local(params[patch.index])).sub_(anchor)
+    panel.rotate(inward=True)
+
+
+def _load(patch: Patch, plan: Plan, p: Tensor, anchor: Tensor | None) -> None:
+    """Adam's weight decay is part of the gradient, and acts on θ, not on the distance."""
+    state, values = plan.states.get(id(p)), local(p)
+    grad = patch.shaped(0, values)
+    if state is None or p.grad is None:
+        grad.zero_()
+    else:
+        grad.copy_(local(p.grad) if p.grad.layout == torch.strided else p.grad.to_dense())
+    if state is not None and (options := plan.options[state.group]).kind == records.ADAM:
+        grad.add_(values.to(grad.device), alpha=options.decay)
+    if anchor is not None:
+        distance = patch.shaped(1, values).copy_(values).sub_(anchor)
+        if state is not None and state.residual is not None:
+            distance.add_(local(state.residual).to(distance.device))
+
+
+def _update(patch: Patch, plan: Plan, p: Tensor, strength: float) -> None:
+    state = plan.states[id(p)]
+    assert state.first is not None and state.second is not None and state.counter is not None
+    _, rate, beta1, beta2, eps, _ = plan.options[state.group]
+    if strength:
+        patch.planes[0].addcmul_(patch.curvature(), patch.planes[1], value=strength)
+    grad, kept_first, kept_second = (
+        patch.shaped(0, local(p)),
+        *map(local, (state.first, state.second)),
+    )
+    first = kept_first.to(grad).lerp_(grad, 1 - beta1)
+    second = kept_second.to(grad).mul_(beta2).addcmul_(grad, grad, value=1 - beta2)
+    kept_first.copy_(first), kept_second.copy_(second)
+    count = state.counter.item() if state.counter.is_cpu else state.counter.to(grad.device)
+    scale = (second / (1 - beta2**count)).sqrt_().add_(eps)
+    grad.copy_(first).div_(scale).mul_(-rate / (1 - beta1**count))
+
+
+def _store(patch: Patch, plan: Plan, p: Tensor) -> None:
+    state, values = plan.states[id(p)], local(p)
+    move, options = patch.shaped(0, values).to(values.device), plan.options[state.group]
+    if options.kind == records.ADAMW and options.decay:
+        move.sub_(values, alpha=options.rate * options.decay)
+    if state.residual is None:
+        values.add_(move)
+    else:
+        values.copy_(move.add_(local(state.residual)).add_(values))
+        local(state.residual).copy_(move.sub_(values))

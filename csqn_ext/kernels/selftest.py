@@ -12,7 +12,7 @@ from ..curvature.tiles import TiledRows
 from ..curvature.total import Curvature
 from ..tracking import parameters
 from ..tracking.protection import Protection
-from . import table
+from . import records
 from .loader import Library
 from .native import NativeKernel
 from .twin import Kernel
@@ -27,7 +27,7 @@ def run(library: Library, device: torch.device) -> str | None:
     """Returns what went wrong, or None. Leaves the global random state alone."""
     try:
         with torch.inference_mode(False), torch.no_grad():
-            for storage, rank in [*((storage, _RANK) for storage in table.STORAGE), *_MORE]:
+            for storage, rank in [*((storage, _RANK) for storage in records.STORAGE), *_MORE]:
                 got = _trajectory(library, device, storage, rank).cpu()
                 want = _trajectory(
                     None, torch.device("cpu"), storage, rank

@@ -1,112 +1,153 @@
-"""Packs tensors into the records of csrc/layout.h. Every pointer is taken here, after a check."""
+"""The native code's table of tensors. It is packed and uploaded once, and after that only checked.
+
+A step sends just the gradients' addresses and Adam's coefficients, 64 bytes a tensor.
+"""
 
 from __future__ import annotations
 
-import struct
-from collections.abc import Sequence
+import functools
+import itertools
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..curvature.tiles import TILE, TiledRows
-from ..curvature.total import Curvature
-from ..tracking.parameters import local
+from ..tracking import parameters
+from . import records
+from .fusion import State
+from .records import Options, Unsupported
 
-MAX_DIMS = 6
-ENTRY = struct.Struct(f"{3 + MAX_DIMS + 4 * (3 + MAX_DIMS)}q q 6d q")
-ROW = struct.Struct("4q d")
-
-FROZEN, ADAM, ADAMW, SGD, NESTEROV = range(5)
-DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
-STORAGE = {torch.float32: 0, torch.bfloat16: 1, torch.int8: 3}
-
-Options = tuple[float, ...]
-"""The fields of the struct of that name."""
-RATE, DECAY = 1, 5
-"""The positions of two of them. Those between are the betas and eps."""
-NO_UPDATE: Options = (FROZEN, 0, 0, 0, 0, 0, 0, 0)
-ADD_ONLY: Options = (SGD, 0, 0, 0, 0, 0, 0, 0)
-
-_ZEROS = (0,) * MAX_DIMS
-_ABSENT = (0, 0, 0, *_ZEROS)
-_PLAIN = (Tensor, nn.Parameter)
+_GRAD, _DTYPE, _BYTES, _SHAPE = map(operator.attrgetter, ("grad", "dtype", "nbytes", "shape"))
 
 
-class Unsupported(Exception):
-    """A tensor that the native code must not touch. The message describes it."""
+@dataclass(frozen=True)
+class Slot:
+    """A parameter's place in one of the native code's problems."""
+
+    param: Tensor
+    offset: int
+    shift: int = 0
+    patch: tuple[int, ...] = records.NO_PATCH
 
 
-def obstacle(
-    params: Sequence[Tensor], curvature: Curvature, storage: torch.dtype | None
-) -> str | None:
-    """What keeps the native kernels from these parameters and this curvature, if anything."""
-    try:
-        for p in params:
-            _operand(p, local(p).shape, params[0].device)
-    except Unsupported as error:
-        return str(error)
-    stored = {block.values.dtype for block in curvature.blocks if block.rank}
-    if curvature.anchor.dtype == torch.float64 or torch.float64 in (storage, *stored):
-        return "float64 curvature"
-    return "blocks of Z in several dtypes" if len(stored) > 1 else None
+class Layouts:
+    """How some tensors lie in memory. `map` over torch's own methods keeps the check at C speed."""
+
+    def __init__(self, tensors: Sequence[Tensor], sharded: bool) -> None:
+        self._sharded, local = sharded, map(parameters.local, tensors)
+        self._strided = [i for i, tensor in enumerate(local) if not tensor.is_contiguous()]
+        self._seen = self._look(self._local(tensors))
+
+    def addresses(self, tensors: Sequence[Tensor]) -> list[int] | None:
+        """None if any of them lies otherwise than the one that was in its place."""
+        tensors = self._local(tensors)
+        try:
+            addresses = list(map(Tensor.data_ptr, tensors))
+            return addresses if all(addresses) and self._look(tensors) == self._seen else None
+        except RuntimeError:  # a sparse tensor has neither an address nor a size
+            return None
+
+    def _local(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        return list(map(parameters.local, tensors)) if self._sharded else tensors
+
+    def _look(self, tensors: Sequence[Tensor]) -> list[list[Any]]:
+        strided = [tensors[i] for i in self._strided]
+        return [
+            *(list(map(read, tensors)) for read in (_DTYPE, _BYTES, Tensor.is_contiguous)),
+            list(map(Tensor.get_device, tensors)),
+            *(list(map(read, strided)) for read in (_SHAPE, Tensor.stride)),
+        ]
 
 
-def entry(
-    offset: int,
-    shape: torch.Size,
-    device: torch.device,
-    tensors: tuple[Tensor, Tensor | None, Tensor | None, Tensor | None],
-    options: Options,
-) -> bytes:
-    """The record of one parameter. `tensors` are itself, its gradient and its optimizer state."""
-    param, grad, first, second = tensors
-    return ENTRY.pack(
-        offset,
-        shape.numel(),
-        len(shape),
-        *(*shape, *_ZEROS)[:MAX_DIMS],
-        *_operand(param, shape, device),
-        *_operand(grad, shape, device),
-        *_operand(first, shape, device),
-        *_operand(second, shape, device),
-        *options,
-    )
+class Table:
+    """`states` holds, by their ids, the parameters that are written. The others are only read."""
+
+    def __init__(
+        self,
+        module: ModuleType,
+        device: torch.device,
+        slots: Sequence[Slot],
+        states: Mapping[int, State],
+    ) -> None:
+        self._module, self._device, self.states = module, device, states
+        entries = [records.entry(slot, states.get(id(slot.param)), device) for slot in slots]
+        self._count, self._host_entries = len(entries), records.as_tensor(b"".join(entries))
+        self._entries = records.upload(self._host_entries, device)
+        self._live = torch.zeros(len(slots) * records.LIVE_BYTES, dtype=torch.uint8, device=device)
+
+        written = [i for i, slot in enumerate(slots) if id(slot.param) in states]
+        self.written = [slots[i].param for i in written]
+        grads = list(map(_GRAD, self.written))
+        self._grad_types, self._has_grad = list(map(type, grads)), [g is not None for g in grads]
+        self._owners = list(itertools.compress(written, self._has_grad))
+        sharded = any(parameters.is_sharded(slot.param) for slot in slots)
+        self._grad_layouts = Layouts(list(itertools.compress(grads, self._has_grad)), sharded)
+
+        counters = [s.counter for s in states.values() if s.counter is not None]
+        used = (states[id(p)] for p in self.written)
+        kept = [t for s in used for t in (s.first, s.second, s.residual) if t is not None]
+        self._tensors = [*(slot.param for slot in slots), *kept, *counters]
+        self._layouts = Layouts(self._tensors, sharded)
+        self._addresses = self._layouts.addresses(self._tensors)
+        self._grad_addresses = self._find_gradients() or []
+        on_host = all(c.is_cpu and c.dtype == torch.float32 for c in counters)
+        self.count_step = (
+            functools.partial(module.count_step, [c.data_ptr() for c in counters])
+            if on_host
+            else None
+        )
+        """For `Plan.commit`."""
+
+    def renew(self) -> bool:
+        """Finds this step's gradients. False if anything but their addresses has changed."""
+        found = self._find_gradients()
+        if found is None or self._layouts.addresses(self._tensors) != self._addresses:
+            return False
+        self._grad_addresses = found
+        return True
+
+    def send(self, options: Sequence[Options]) -> None:
+        """What changes from step to step, once the step has been counted."""
+        on_host = self._device.type == "cpu"
+        # From pinned memory the copy is asynchronous, and torch keeps the source until it is done.
+        live = (
+            self._live if on_host else torch.empty_like(self._live, device="cpu", pin_memory=True)
+        )
+        entries, grads = self._host_entries.data_ptr(), self._grad_addresses
+        self._module.fill_live(entries, self._count, self._owners, grads, options, live.data_ptr())
+        if not on_host:
+            self._live.copy_(live, non_blocking=True)
+
+    def point(self, problem: Any, first: int = 0) -> Any:
+        """The problem, made to read its entries from this one on."""
+        problem.entries = self._entries.data_ptr() + first * records.ENTRY.size
+        problem.live = self._live.data_ptr() + first * records.LIVE_BYTES
+        problem.threads = torch.get_num_threads()
+        if self._device.type == "cuda":
+            if torch.cuda.is_current_stream_capturing():
+                raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")
+            problem.stream = torch.cuda.current_stream(self._device).cuda_stream
+        return problem
+
+    def _find_gradients(self) -> list[int] | None:
+        grads = list(map(_GRAD, self.written))
+        if list(map(type, grads)) != self._grad_types:
+            return None
+        return self._grad_layouts.addresses(list(itertools.compress(grads, self._has_grad)))
 
 
-def rows(blocks: Sequence[TiledRows]) -> bytes:
-    records = []
-    for block in blocks:
-        values, scales = block.values, block.scales
-        assert values.is_contiguous() and values.shape[2] == TILE
-        assert scales is None or (scales.is_contiguous() and scales.shape == values.shape[:2])
-        for k in range(block.rank):
-            address = values.data_ptr() + k * TILE * values.itemsize
-            scale = 0 if scales is None else scales.data_ptr() + k * scales.itemsize
-            records.append(ROW.pack(address, scale, block.rank, len(values), block.sign))
-    return b"".join(records)
-
-
-def _operand(tensor: Tensor | None, shape: torch.Size, device: torch.device) -> tuple[int, ...]:
-    if tensor is None:
-        return _ABSENT
-    if type(tensor) not in _PLAIN:
-        tensor = local(tensor)
-    if type(tensor) not in _PLAIN and not (
-        isinstance(tensor, Tensor) and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
-    ):
-        raise Unsupported(f"tensors of type {type(tensor).__name__}")
-    dtype = DTYPES.get(tensor.dtype)
-    if dtype is None or tensor.layout != torch.strided:
-        raise Unsupported(f"{tensor.dtype if dtype is None else tensor.layout} tensors")
-    if tensor.device != device:
-        raise Unsupported(f"tensors on both {device} and {tensor.device}")
-    if tensor.shape != shape:
-        raise Unsupported(f"state of shape {tuple(tensor.shape)} for a parameter of {tuple(shape)}")
-    address = tensor.data_ptr()
-    if not address and tensor.numel():
-        raise Unsupported("tensors whose storage has been freed")
-    if tensor.is_contiguous():
-        return (address, dtype, 0, *_ZEROS)
-    if len(shape) > MAX_DIMS:
-        raise Unsupported(f"non-contiguous tensors of more than {MAX_DIMS} dimensions")
-    return (address, dtype, 1, *(*tensor.stride(), *_ZEROS)[:MAX_DIMS])
+def check_disjoint(params: Sequence[Tensor]) -> None:
+    """Two threads must never write the same memory."""
+    extents = []
+    for p in map(parameters.local, params):
+        if p.numel():
+            reach = 1 + sum((n - 1) * stride for n, stride in zip(p.shape, p.stride(), strict=True))
+            if reach < p.numel():
+                raise Unsupported("a parameter whose elements share memory")
+            extents.append((p.data_ptr(), p.data_ptr() + reach * p.itemsize))
+    if any(end > start for (_, end), (start, _) in itertools.pairwise(sorted(extents))):
+        raise Unsupported("parameters that share memory")

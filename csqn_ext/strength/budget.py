@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -12,8 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_count, check_non_negative
+from ..distributed import selection
 from ..estimation.data import nests
 from ..estimation.data.batches import Batches
+from ..estimation.fisher.distributions import Predictions
 from ..estimation.fisher.likelihood import predict
 from ..estimation.objective import DEFAULT_BUDGET, LossFn, Objective
 from . import references
@@ -65,14 +67,16 @@ class DriftBudget:
         return early or self.steps % self.interval == 0
 
     def measure(self, task: Task, params: Sequence[Tensor]) -> float:
-        objective, total = Objective(task.model, params, task.loss_fn, DEFAULT_BUDGET), 0.0
+        team, total = selection.team_of(params), 0.0
+        kind = selection.objective_class(team)
+        objective = kind(task.model, params, task.loss_fn, DEFAULT_BUDGET, team)
         with torch.inference_mode(False), objective.evaluating(second_order=False):
             for batch, kept in zip(self.batches, self.references, strict=True):
-                found = predict(objective, objective.place(batch)).predictions
+                found = _predictions(objective, batch)
                 pairs = zip(kept, found, strict=True)
                 total += sum(references.divergence(*pair).item() for pair in pairs)
                 del found, pairs
-        return max(0.0, total / len(self.batches))
+        return max(0.0, team.gather(total)[0] / len(self.batches))
 
     def steered(self, drift: float) -> DriftBudget:
         """A proportional-integral controller of log λ.
@@ -129,10 +133,13 @@ def start(
     kept, found, samples, predictions, largest = [], [], 0, 0, 1
 
     def remember(batch: Any) -> list[Reference]:
-        terms = predict(objective, objective.place(batch)).predictions
-        return [references.remember(term, noise) for term in terms]
+        return [references.remember(term, noise) for term in _predictions(objective, batch)]
 
-    for batch, size in batches.peek(MAX_BATCHES):
+    first: Iterable[tuple[Any, int]] = batches.peek(MAX_BATCHES)
+    if objective.sharded:  # no process can run the model on its own
+        offered = objective.team.gather([(nests.stored_copy(batch), n) for batch, n in first])
+        first = next(filter(None, offered))
+    for batch, size in first:
         if not (terms := remember(batch)):
             continue
         each, largest = max(len(term["rows"]) for term in terms) / size, max(largest, size)
@@ -157,3 +164,7 @@ def start(
             "nll_loss, log_softmax, mse_loss or the binary cross-entropies. Leave max_drift out"
         )
     return budget
+
+
+def _predictions(objective: Objective, batch: Any) -> list[Predictions]:
+    return [p for p in predict(objective, objective.place(batch)).predictions if p.weights.any()]

@@ -31,8 +31,9 @@ class Site:
 
     def adapted(self, up: Tensor, down: Tensor) -> Tensor:
         """The weight as it acts with these values of the adapter."""
+        weight, up, down = map(parameters.whole, (self.weight, up, down))
         product = self.scaling * up.flatten(1).float() @ down.flatten(1).float()
-        return self.weight + (product.T if self.transposed else product).reshape(self.weight.shape)
+        return weight + (product.T if self.transposed else product).reshape(weight.shape)
 
 
 def in_use() -> bool:
@@ -84,8 +85,8 @@ def _site(name: str, layer: Any, wanted: set[int]) -> Site:
     plain = isinstance(base.weight, nn.Parameter) and base.weight.is_floating_point()
     if not plain or getattr(base, "groups", 1) != 1:
         raise _refusal(f"LoRA on a quantized, computed or grouped weight ({name})")
-    if id(base.weight) in wanted or parameters.is_sharded(base.weight):
-        raise _refusal(f"LoRA on a weight that is trained too, or that FSDP2 shards ({name})")
+    if id(base.weight) in wanted:
+        raise _refusal(f"LoRA on a weight that is trained too ({name})")
     transposed = kind is lora.Embedding or bool(getattr(layer, "fan_in_fan_out", False))
     return Site(name, base.weight, *pairs[key], float(layer.scaling[key]), transposed)
 

@@ -6,8 +6,10 @@ import re
 
 from torch import Tensor, nn
 
+from ..torch_internals import COMPILED_CHILD, WRAPPED_CHILDREN
+
 _WRAPPERS = re.compile(
-    r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module|base_layer|modules_to_save\.[^.]+)\."
+    rf"(?<![^.])({'|'.join(WRAPPED_CHILDREN)}|base_layer|modules_to_save\.[^.]+)\."
 )
 
 
@@ -16,8 +18,8 @@ def unwrapped(model: nn.Module) -> nn.Module:
     if isinstance(model, (nn.parallel.DistributedDataParallel, nn.DataParallel)):
         return unwrapped(model.module)
     children = dict(model.named_children())
-    if "_orig_mod" in children:
-        return unwrapped(children["_orig_mod"])
+    if COMPILED_CHILD in children:
+        return unwrapped(children[COMPILED_CHILD])
     if any(kind.__module__.startswith("peft.") for kind in type(model).__mro__):
         inner = children.get("base_model") or children.get("model")
         return model if inner is None else unwrapped(inner)

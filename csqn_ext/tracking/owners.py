@@ -12,12 +12,14 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
+from .. import torch_internals
+
 
 def modules_holding(params: Iterable[Tensor]) -> list[nn.Module]:
     """Every module that has one of these among its parameters, the largest first."""
     wanted = set(map(id, params))
     modules = [m for m in gc.get_objects() if issubclass(type(m), nn.Module)]
-    modules = [m for m in modules if "_modules" in vars(m)]  # others are still being built
+    modules = [m for m in modules if torch_internals.is_built(m)]
     parents: dict[int, list[nn.Module]] = {}
     for module in modules:
         for child in module.children():

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..torch_internals import is_sharded as is_sharded
+from ..torch_internals import local as local
 
 
 def unique(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -14,7 +18,7 @@ def unique(tensors: Iterable[Tensor]) -> list[Tensor]:
 
 
 def of_optimizer(optimizer: torch.optim.Optimizer) -> list[Tensor]:
-    return [p for group in optimizer.param_groups for p in group["params"]]
+    return list(itertools.chain.from_iterable(group["params"] for group in optimizer.param_groups))
 
 
 def compute_dtype(params: Sequence[Tensor]) -> torch.dtype:
@@ -26,16 +30,6 @@ def compute_dtype(params: Sequence[Tensor]) -> torch.dtype:
                 f"{p.dtype}, {p.layout} on {p.device}. Leave it out with protect="
             )
     return torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
-
-
-def is_sharded(tensor: Tensor) -> bool:
-    """Whether it is a DTensor; importing that class would slow every start."""
-    return hasattr(tensor, "_local_tensor")
-
-
-def local(tensor: Tensor) -> Tensor:
-    """This process's shard of a DTensor, and any other tensor itself."""
-    return getattr(tensor, "_local_tensor", tensor)
 
 
 def local_shapes(params: Iterable[Tensor]) -> tuple[torch.Size, ...]:

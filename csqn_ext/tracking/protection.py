@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,8 @@ from torch import Tensor
 from ..curvature.term import Layout
 from ..curvature.total import Curvature
 from . import parameters
+
+_SHAPE = operator.attrgetter("shape")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +62,9 @@ class Protection:
     def is_current(self, members: Sequence[Tensor]) -> bool:
         """The quick test, made at every step, that `follow` has nothing to do."""
         return (
-            list(map(id, members)) == list(map(id, self.members))
-            and parameters.local_shapes(self.params) == self.curvature.shapes
+            len(members) == len(self.members)
+            and all(map(operator.is_, members, self.members))
+            and tuple(map(_SHAPE, self.params)) == self.curvature.layout.whole.shapes
             and (not self.params or self.params[0].device == self.curvature.anchor.device)
         )
 
@@ -95,8 +99,7 @@ class Protection:
         if shapes != curvature.shapes or sources != [*range(len(params))]:
             dtype = parameters.compute_dtype(params)
             fill = parameters.flatten(params, curvature.anchor.dtype if curvature.tasks else dtype)
-            layout = Layout(shapes, parameters.mesh_of(params))
-            curvature = curvature.rearranged(layout, sources, fill)
+            curvature = curvature.rearranged(Layout.of(params), sources, fill)
         return replace(self, curvature=curvature, params=params)
 
 

@@ -81,7 +81,9 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
         zip(map(id, state.params), curvature.layout.split(curvature.diagonal), strict=True)
     )
     bare_biases = [
-        (p, b) for p, b in bare_biases if id(p) not in diagonals or not diagonals[id(p)].any()
+        (p, block)
+        for p, block in bare_biases
+        if id(p) not in diagonals or not curvature.layout.sum_shards(diagonals[id(p)].sum())
     ]
     if not changed and not bare_biases:
         return state
@@ -94,7 +96,10 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
     curvature = _rebuilt(state, params, bases, plans)
     parts = dict(zip(map(id, params), curvature.layout.split(curvature.diagonal), strict=True))
     for bias, block in bare_biases:
-        parts[id(bias)] += block.outputs.diagonal() * block.inputs.diagonal()[-1]
+        at = [*map(id, params)].index(id(bias))
+        parts[id(bias)] += curvature.layout.own(
+            at, block.outputs.diagonal() * block.inputs.diagonal()[-1]
+        )
     members, selection = tuple(p for p in state.members if id(p) not in dropped), state.selection
     if selection is not None:
         selection = tuple(
@@ -118,7 +123,7 @@ def _rebuilt(
     old = state.curvature
     terms = *old.terms, Eigenbasis(tuple(bases)), Adapters()
     before = {id(p): i for i, p in enumerate(state.params)}
-    layout = Layout(parameters.local_shapes(params), parameters.mesh_of(params))
+    layout = Layout.of(params)
     curvature = (
         Curvature.of(old.layout, old.anchor, terms, old.tasks)
         .to(params[0].device)
@@ -134,7 +139,7 @@ def _rebuilt(
         block, places = block.to(params[0].device), [index[id(p)] for p in ends]
         if block.link is not None:
             link = replace(block.link, up=places[0], down=places[1])
-            adapters.append(replace(block, link=link).checked(layout))
+            adapters.append(replace(block, link=link).checked(layout.whole))
         elif not places:
             adapters.append(block)
         elif not any(

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .. import torch_internals
 from ..checks import check_count
 from ..distributed.team import Team
 from . import owners
@@ -61,7 +62,7 @@ class RunningStatistics:
             switch = _ModeSwitch()
             hooks.enter_context(layer.register_forward_pre_hook(switch))
             hooks.enter_context(layer.register_forward_hook(switch, always_call=True))
-        if held and "torch._dynamo" in sys.modules:
+        if held and torch_internals.COMPILER in sys.modules:
             torch.compiler.reset()  # compiled code does not notice new hooks
 
     def check(self) -> None:

@@ -78,6 +78,7 @@ std::vector<int64_t> row_order(const Problem& p) {
 }
 
 std::vector<Chunk> run(Problem p, cpu::ChunkFunction Kernels::* kernel, Chunk shared = {}) {
+  if (p.size == 0) return {};
   std::vector<Row> rows;
   for (int64_t k : row_order(p)) rows.push_back(p.rows[k]);
   p.rows = rows.data();
@@ -121,6 +122,7 @@ Checksum total_checksum(const std::vector<Chunk>& chunks) {
 }
 
 void save_projection(const Problem& p, const std::vector<Chunk>& chunks) {
+  if (p.rank == 0) return;
   std::fill_n(p.projection, p.rank, 0.0);
   const std::vector<int64_t> order = row_order(p);
   for (const Chunk& chunk : chunks) {
@@ -129,10 +131,19 @@ void save_projection(const Problem& p, const std::vector<Chunk>& chunks) {
   header(p) = {total_checksum(chunks), 1};
 }
 
-std::vector<float> signed_weights(const Problem& p, const double* u) {
+std::vector<Chunk> run_rules(const Problem& p, cpu::ChunkFunction Kernels::* kernel,
+                             const double* u, float strength) {
   std::vector<float> weights;
   for (int64_t k : row_order(p)) weights.push_back(p.rows[k].sign * u[k]);
-  return weights;
+  std::vector<Rule> rules(p.entry_count);
+  for (int64_t i = 0; i < p.entry_count; ++i) {
+    rules[i] = unbiased(p.live[i].rule, p.entries[i].head.device_step);
+  }
+  Chunk shared{};
+  shared.rules = rules.data();
+  shared.weights = weights.data();
+  shared.strength = strength;
+  return run(p, kernel, shared);
 }
 
 }  // namespace
@@ -162,22 +173,18 @@ void diagonal_energy(const Problem& p, double* out) {
 }
 
 void add_gradient(const Problem& p, const double* u, float strength) {
-  const std::vector<float> weights = signed_weights(p, u);
-  Chunk shared{};
-  shared.weights = weights.data();
-  shared.strength = strength;
-  run(p, &Kernels::add_gradient, shared);
+  run_rules(p, &Kernels::add_gradient, u, strength);
 }
 
 void step(const Problem& p, const double* u, float strength) {
-  const std::vector<float> weights = signed_weights(p, u);
-  std::vector<Rule> rules(p.entry_count);
-  for (int64_t i = 0; i < p.entry_count; ++i) rules[i] = make_rule(p.entries[i].options);
-  Chunk shared{};
-  shared.rules = rules.data();
-  shared.weights = weights.data();
-  shared.strength = strength;
-  save_projection(p, run(p, &Kernels::step, shared));
+  save_projection(p, run_rules(p, &Kernels::step, u, strength));
+}
+
+void panel_stage(const Problem& p, Stage stage, float strength) {
+  const auto kernel = stage == Stage::kLoad     ? &Kernels::load_panel
+                      : stage == Stage::kUpdate ? &Kernels::update_panel
+                                                : &Kernels::store_panel;
+  run_rules(p, kernel, nullptr, strength);
 }
 
 }  // namespace csqn

@@ -1,14 +1,15 @@
 // One thread's pass over a chunk of tiles. Compiled once per instruction set, named by CSQN_ISA.
 #include "factor.h"
-#include "segment.h"
+#include "panel.h"
 
 namespace csqn::cpu {
 namespace {
 
 enum class Pass { kProject, kAddGradient, kStep };
 
+template <int kSize>
 struct alignas(kLine) Buffers {
-  float low_rank[kTile], delta[kTile], param[kTile], grad[kTile], first[kTile], second[kTile];
+  float low_rank[kSize], delta[kTile], param[kSize], grad[kSize], first[kSize], second[kSize];
 };
 
 CSQN_INLINE void absorb_segment(Checksum& total, const Segment& s, const float* param) {
@@ -18,43 +19,46 @@ CSQN_INLINE void absorb_segment(Checksum& total, const Segment& s, const float* 
   total = sum;
 }
 
+// The step on one segment, or the penalty's gradient alone.
+template <Pass kPass, int kSize>
 CSQN_INLINE void update(const Problem& p, const Chunk& chunk, const Segment& s, float* param,
-                        Buffers& buffers) {
-  const Entry& entry = s.entry;
+                        Buffers<kSize>& buffers) {
   const Rule rule = chunk.rules[s.entry_index];
   const float strength = chunk.strength;
-  const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
+  const int64_t start = s.flat + s.entry.head.shift;
+  const float *anchor = p.anchor + start, *diagonal = p.diagonal + start;
   const float* low_rank = buffers.low_rank + s.slot;
-  const float* grad = open(s, entry.grad, buffers.grad);
-  float* first = open(s, entry.first, buffers.first);
+  float* grad = open(s, grad_of(p, s), buffers.grad);
   const auto total = [=](int i) {
     return grad[i] + penalty_gradient(strength, diagonal[i], param[i] - anchor[i], low_rank[i]);
   };
-  if (is_adam(entry.options.kind)) {
-    float* second = open(s, entry.second, buffers.second);
+  if (kPass == Pass::kAddGradient) {
+#pragma omp simd
+    for (int i = 0; i < s.count; ++i) grad[i] = total(i);
+    return close(s, grad_of(p, s), grad);
+  }
+  float* first = open(s, s.first, buffers.first);
+  if (is_adam(rule.kind)) {
+    float* second = open(s, s.second, buffers.second);
 #pragma omp simd
     for (int i = 0; i < s.count; ++i)
       param[i] = adam(rule, param[i], total(i), first[i], second[i]);
-    close(s, entry.second, second);
+    close(s, s.second, second);
   } else {
 #pragma omp simd
     for (int i = 0; i < s.count; ++i) param[i] = sgd(rule, param[i], total(i), first[i]);
   }
-  close(s, entry.first, first);
-  close(s, entry.param, param);
+  close(s, s.first, first);
+  close(s, s.param, param);
 }
 
-CSQN_INLINE void accumulate(const Problem& p, const Chunk& chunk, const Segment& s,
-                            const float* param, Buffers& buffers) {
-  const float strength = chunk.strength;
-  const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
-  const float* low_rank = buffers.low_rank + s.slot;
-  float* grad = open(s, s.entry.grad, buffers.grad);
-#pragma omp simd
-  for (int i = 0; i < s.count; ++i) {
-    grad[i] += penalty_gradient(strength, diagonal[i], param[i] - anchor[i], low_rank[i]);
-  }
-  close(s, s.entry.grad, grad);
+template <Pass kPass>
+void run_without_rows(const Problem& p, Chunk& chunk) {
+  Buffers<kBatch * kTile> buffers;
+  memset(buffers.low_rank, 0, sizeof buffers.low_rank);
+  for_batches(p, chunk, [&](const Segment& s) {
+    if (s.entry.group >= 0) update<kPass>(p, chunk, s, open(s, s.param, buffers.param), buffers);
+  });
 }
 
 // A step and a plain projection add up u in the same order, so a resumed run matches bit for bit.
@@ -62,7 +66,7 @@ template <Pass kPass, typename Z>
 void run_tiles(const Problem& p, Chunk& chunk) {
   constexpr bool kExpands = kPass != Pass::kProject, kProjects = kPass != Pass::kAddGradient;
   Walk<Z, (kExpands + kProjects) * kStrips> walk(p, chunk);
-  Buffers buffers{};
+  Buffers<kTile> buffers{};
   if (kProjects) memset(chunk.lanes, 0, p.rank * sizeof(Vec));
   int64_t cursor = find_entry(p.entries, p.entry_count, chunk.first_tile * kTile);
 
@@ -71,12 +75,9 @@ void run_tiles(const Problem& p, Chunk& chunk) {
     if (kExpands) expand(walk, chunk.weights, buffers.low_rank);
     if ((tile + 1) * kTile > p.size) memset(buffers.delta, 0, sizeof buffers.delta);
     for_segments(p, tile, tile + 1, cursor, [&](const Segment& s) {
-      float* param = open(s, s.entry.param, buffers.param);
-      if (s.entry.options.kind != kFrozen) {
-        if (kPass == Pass::kStep) update(p, chunk, s, param, buffers);
-        if (kPass == Pass::kAddGradient) accumulate(p, chunk, s, param, buffers);
-      }
-      if (!kProjects || p.rank == 0) return;
+      float* param = open(s, s.param, buffers.param);
+      if (kExpands && s.entry.group >= 0) update<kPass>(p, chunk, s, param, buffers);
+      if (!kProjects) return;
       const float* anchor = p.anchor + s.flat;
       float* delta = buffers.delta + s.slot;
 #pragma omp simd
@@ -95,6 +96,7 @@ void run_tiles(const Problem& p, Chunk& chunk) {
 
 template <Pass kPass>
 void run(const Problem& p, Chunk& chunk) {
+  if (kPass != Pass::kProject && p.rank == 0) return run_without_rows<kPass>(p, chunk);
   if (p.storage == kInt8) return run_tiles<kPass, int8_t>(p, chunk);
   if (p.storage == kBFloat16) return run_tiles<kPass, BFloat16>(p, chunk);
   run_tiles<kPass, float>(p, chunk);
@@ -103,14 +105,8 @@ void run(const Problem& p, Chunk& chunk) {
 // Calls visit(segment, its parameters) across a chunk, without touching Z.
 template <typename Visit>
 CSQN_INLINE void scan(const Problem& p, const Chunk& chunk, Visit visit) {
-  constexpr int kBatch = 16;  // tiles at a time, so that each sum across lanes serves many
   alignas(kLine) float buffer[kBatch * kTile];
-  int64_t cursor = find_entry(p.entries, p.entry_count, chunk.first_tile * kTile);
-  for (int64_t tile = chunk.first_tile; tile < chunk.end_tile; tile += kBatch) {
-    const int64_t end = tile + kBatch < chunk.end_tile ? tile + kBatch : chunk.end_tile;
-    for_segments(p, tile, end, cursor,
-                 [&](const Segment& s) { visit(s, open(s, s.entry.param, buffer)); });
-  }
+  for_batches(p, chunk, [&](const Segment& s) { visit(s, open(s, s.param, buffer)); });
 }
 
 void checksum(const Problem& p, Chunk& chunk) {
@@ -135,7 +131,8 @@ void energy(const Problem& p, Chunk& chunk) {
 
 #define CSQN_QUOTE(name) #name
 #define CSQN_NAME(name) CSQN_QUOTE(name)
-const Kernels CSQN_ISA = {CSQN_NAME(CSQN_ISA),     checksum,        energy, run<Pass::kProject>,
-                          run<Pass::kAddGradient>, run<Pass::kStep>};
+const Kernels CSQN_ISA = {
+    CSQN_NAME(CSQN_ISA), checksum,   energy,       run<Pass::kProject>, run<Pass::kAddGradient>,
+    run<Pass::kStep>,    load_panel, update_panel, store_panel};
 
 }  // namespace csqn::cpu

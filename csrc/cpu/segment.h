@@ -5,6 +5,13 @@
 
 namespace csqn::cpu {
 
+constexpr int kBatch = 16;  // tiles at a time, in the passes that do not touch Z
+
+struct Operand {
+  char* data;
+  const Form& form;
+};
+
 // The part of one tensor that lies in a run of tiles.
 struct Segment {
   const Entry& entry;
@@ -13,7 +20,12 @@ struct Segment {
   int64_t local;  // the same in the tensor
   int slot;       // the same in the run
   int count;
+  Operand param, first, second;
 };
+
+CSQN_INLINE Operand grad_of(const Problem& p, const Segment& s) {
+  return {p.live[s.entry_index].grad, s.entry.grad};
+}
 
 // Calls visit(segment) across some tiles. `cursor` is an entry at or before them, and moves on.
 template <typename Visit>
@@ -22,18 +34,32 @@ CSQN_INLINE void for_segments(const Problem& p, int64_t first_tile, int64_t end_
   const int64_t start = first_tile * kTile;
   const int64_t end = end_tile * kTile < p.size ? end_tile * kTile : p.size;
   for (int64_t flat = start; flat < end;) {
-    while (p.entries[cursor].offset + p.entries[cursor].numel <= flat) ++cursor;
+    while (p.entries[cursor].head.offset + p.entries[cursor].head.numel <= flat) ++cursor;
     const Entry& entry = p.entries[cursor];
-    const int64_t stop = entry.offset + entry.numel < end ? entry.offset + entry.numel : end;
-    visit(Segment{entry, cursor, flat, flat - entry.offset, int(flat - start), int(stop - flat)});
+    const Head& head = entry.head;
+    const int64_t stop = head.offset + head.numel < end ? head.offset + head.numel : end;
+    const Operand param{head.param, entry.param}, first{head.first, entry.first};
+    const Operand second{head.second, entry.second};
+    visit(Segment{entry, cursor, flat, flat - head.offset, int(flat - start), int(stop - flat),
+                  param, first, second});
     flat = stop;
+  }
+}
+
+// Calls visit(segment) across a chunk, with at most kBatch tiles in each.
+template <typename Visit>
+CSQN_INLINE void for_batches(const Problem& p, const Chunk& chunk, Visit visit) {
+  int64_t cursor = find_entry(p.entries, p.entry_count, chunk.first_tile * kTile);
+  for (int64_t tile = chunk.first_tile; tile < chunk.end_tile; tile += kBatch) {
+    const int64_t end = tile + kBatch < chunk.end_tile ? tile + kBatch : chunk.end_tile;
+    for_segments(p, tile, end, cursor, visit);
   }
 }
 
 // Calls visit(i, position in memory) for each element, without a division per element.
 template <typename Visit>
 CSQN_INLINE void for_positions(const Segment& s, const Operand& operand, Visit visit) {
-  if (!operand.strided) {
+  if (!operand.form.strided) {
     for (int i = 0; i < s.count; ++i) visit(i, s.local + i);
     return;
   }
@@ -42,9 +68,9 @@ CSQN_INLINE void for_positions(const Segment& s, const Operand& operand, Visit v
   for (int64_t dim = last; dim >= 0; --dim) {
     index[dim] = rest % s.entry.shape[dim];
     rest /= s.entry.shape[dim];
-    position += index[dim] * operand.strides[dim];
+    position += index[dim] * operand.form.strides[dim];
   }
-  const int64_t stride = operand.strides[last];
+  const int64_t stride = operand.form.strides[last];
   for (int i = 0; i < s.count;) {
     const int64_t left = s.entry.shape[last] - index[last];
     const int run = left < s.count - i ? int(left) : s.count - i;
@@ -53,7 +79,7 @@ CSQN_INLINE void for_positions(const Segment& s, const Operand& operand, Visit v
     index[last] += run;
     position += run * stride;
     for (int64_t dim = last; dim > 0 && index[dim] == s.entry.shape[dim]; --dim) {
-      position += operand.strides[dim - 1] - index[dim] * operand.strides[dim];
+      position += operand.form.strides[dim - 1] - index[dim] * operand.form.strides[dim];
       index[dim] = 0;
       ++index[dim - 1];
     }
@@ -77,11 +103,11 @@ static void scatter(const Segment& s, const Operand& operand, float* __restrict 
 CSQN_INLINE float* open(const Segment& s, const Operand& operand, float* buffer) {
   if (!operand.data) {
     memset(buffer, 0, s.count * sizeof(float));
-  } else if (operand.dtype == kBFloat16) {
+  } else if (operand.form.dtype == kBFloat16) {
     gather<kBFloat16>(s, operand, buffer);
-  } else if (operand.dtype == kFloat16) {
+  } else if (operand.form.dtype == kFloat16) {
     gather<kFloat16>(s, operand, buffer);
-  } else if (operand.strided) {
+  } else if (operand.form.strided) {
     gather<kFloat32>(s, operand, buffer);
   } else {
     return reinterpret_cast<float*>(operand.data) + s.local;
@@ -92,11 +118,11 @@ CSQN_INLINE float* open(const Segment& s, const Operand& operand, float* buffer)
 // Writes back what open() returned, and leaves the rounded values in it.
 CSQN_INLINE void close(const Segment& s, const Operand& operand, float* values) {
   if (!operand.data) return;
-  if (operand.dtype == kBFloat16) {
+  if (operand.form.dtype == kBFloat16) {
     scatter<kBFloat16>(s, operand, values);
-  } else if (operand.dtype == kFloat16) {
+  } else if (operand.form.dtype == kFloat16) {
     scatter<kFloat16>(s, operand, values);
-  } else if (operand.strided) {
+  } else if (operand.form.strided) {
     scatter<kFloat32>(s, operand, values);
   }
 }

@@ -2,7 +2,7 @@
 // device memory, copies, or waits.
 #include <algorithm>
 
-#include "stages.cuh"
+#include "elementwise.cuh"
 #include "tiles.cuh"
 
 namespace csqn {
@@ -21,7 +21,7 @@ int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 // fresh projection add up u in the same order, and a resumed run matches bit for bit.
 struct Plan {
   SharedLayout shared;
-  int threads, blocks, scan_blocks;
+  int threads, blocks;
   Workspace workspace;
   int64_t workspace_bytes = 0;
 
@@ -43,14 +43,13 @@ struct Plan {
     const int resident = limits.processors * std::max(1, std::min(by_threads, by_shared));
     const int64_t tiles = tile_count(p.size);
     blocks = std::min<int64_t>(tiles, resident);
-    scan_blocks = std::min<int64_t>(divide_up(tiles, 8), limits.processors * kScanBlocks);
+    const int scan_blocks = std::min<int64_t>(divide_up(tiles, 8), limits.processors * kScanBlocks);
+    workspace.scan_blocks = scan_blocks;
 
     carve(p, workspace.header, 1);
     carve(p, workspace.checksums, std::max(blocks, scan_blocks));
     carve(p, workspace.energies, scan_blocks);
     carve(p, workspace.partials, blocks * p.rank);
-    carve(p, workspace.weights, p.rank);
-    carve(p, workspace.rules, p.entry_count);
   }
 
   template <typename T>
@@ -61,24 +60,23 @@ struct Plan {
 };
 
 template <Pass kPass>
-void launch_tiles(const char* name, const Problem& p, const Plan& plan, float strength) {
+void launch_tiles(const char* name, const Problem& p, const Plan& plan, const double* u,
+                  float strength) {
   const auto kernel = p.storage == kInt8       ? tile_kernel<kPass, int8_t>
                       : p.storage == kBFloat16 ? tile_kernel<kPass, BFloat16>
                                                : tile_kernel<kPass, float>;
   launch(name, kernel, plan.blocks, plan.threads, plan.shared.bytes(), p.stream, p, plan.workspace,
-         plan.shared, strength);
+         plan.shared, u, strength);
 }
 
-void launch_prepare(const Problem& p, const Plan& plan, const double* u, bool with_rules) {
-  const int blocks = divide_up(std::max(p.rank, p.entry_count), kStageThreads);
-  launch("prepare", prepare_kernel, blocks, kStageThreads, 0, p.stream, p, plan.workspace, u,
-         with_rules);
+void launch_spans(const char* name, void (*kernel)(Problem, float), const Problem& p,
+                  float strength) {
+  launch(name, kernel, divide_up(p.size, kSpan), kSpanThreads, 0, p.stream, p, strength);
 }
 
-void launch_finish(const Problem& p, const Plan& plan, bool after_step) {
-  const int blocks = divide_up(p.rank + 1, kStageThreads / kWarp);
-  launch("finish", finish_kernel, blocks, kStageThreads, 0, p.stream, p, plan.workspace,
-         plan.blocks, after_step);
+template <bool kEnergy>
+void launch_scan(const char* name, const Problem& p, const Workspace& w) {
+  launch(name, scan_kernel<kEnergy>, w.scan_blocks, kStageThreads, kStageShared, p.stream, p, w);
 }
 
 }  // namespace
@@ -87,39 +85,50 @@ std::vector<std::string> variants() { return {"cuda"}; }
 
 int64_t workspace_bytes(const Problem& p) { return Plan(p).workspace_bytes; }
 
+// An empty shard launches nothing, since CUDA refuses a grid of no blocks.
+
 void refresh(const Problem& p) {
-  if (p.rank == 0) return;
+  if (p.rank == 0 || p.size == 0) return;
   const DeviceGuard guard(p.device);
   const Plan plan(p);
-  launch("checksum", scan_kernel<false>, plan.scan_blocks, kStageThreads, kStageShared, p.stream, p,
-         plan.workspace);
-  launch("compare", compare_kernel, 1, kWarp, 0, p.stream, plan.workspace, plan.scan_blocks);
-  launch_tiles<Pass::kProject>("project", p, plan, 0);  // these two return at once if u is current
-  launch_finish(p, plan, false);
+  launch_scan<false>("checksum", p, plan.workspace);
+  launch_tiles<Pass::kProject>("project", p, plan, nullptr, 0);  // returns at once if u is current
 }
 
 void diagonal_energy(const Problem& p, double* out) {
+  if (p.size == 0) return;
   const DeviceGuard guard(p.device);
   const Plan plan(p);
-  launch("energy", scan_kernel<true>, plan.scan_blocks, kStageThreads, kStageShared, p.stream, p,
-         plan.workspace);
-  launch("total energy", total_energy_kernel, 1, kWarp, 0, p.stream, plan.workspace,
-         plan.scan_blocks, out);
+  launch_scan<true>("energy", p, plan.workspace);
+  launch("total energy", total_energy_kernel, 1, kWarp, 0, p.stream, plan.workspace, out);
 }
 
 void add_gradient(const Problem& p, const double* u, float strength) {
+  if (p.size == 0) return;
   const DeviceGuard guard(p.device);
-  const Plan plan(p);
-  launch_prepare(p, plan, u, false);
-  launch_tiles<Pass::kAddGradient>("add gradient", p, plan, strength);
+  if (p.rank == 0) {
+    return launch_spans("add gradient", diagonal_kernel<Pass::kAddGradient>, p, strength);
+  }
+  launch_tiles<Pass::kAddGradient>("add gradient", p, Plan(p), u, strength);
 }
 
 void step(const Problem& p, const double* u, float strength) {
+  if (p.size == 0) return;
   const DeviceGuard guard(p.device);
+  if (p.rank == 0) return launch_spans("step", diagonal_kernel<Pass::kStep>, p, strength);
   const Plan plan(p);
-  launch_prepare(p, plan, u, true);
-  launch_tiles<Pass::kStep>("step", p, plan, strength);
-  if (p.rank > 0) launch_finish(p, plan, true);
+  launch_tiles<Pass::kStep>("step", p, plan, u, strength);
+  launch("finish", finish_kernel, divide_up(p.rank + 1, kStageThreads / kWarp), kStageThreads, 0,
+         p.stream, p, plan.workspace, plan.blocks);
+}
+
+void panel_stage(const Problem& p, Stage stage, float strength) {
+  if (p.size == 0) return;
+  const DeviceGuard guard(p.device);
+  const auto kernel = stage == Stage::kLoad     ? panel_kernel<Stage::kLoad>
+                      : stage == Stage::kUpdate ? panel_kernel<Stage::kUpdate>
+                                                : panel_kernel<Stage::kStore>;
+  launch_spans("panel", kernel, p, strength);
 }
 
 }  // namespace csqn

@@ -1,8 +1,7 @@
 // The small kernels before and after tile_kernel. None of them reads Z.
 #pragma once
 
-#include "warp.cuh"
-#include "workspace.cuh"
+#include "element.cuh"
 
 namespace csqn::cuda {
 
@@ -31,16 +30,17 @@ __global__ void __launch_bounds__(kStageThreads, kScanBlocks) scan_kernel(Proble
   };
   for (int64_t which = find_entry(p.entries, p.entry_count, index); index < end; ++which) {
     const Entry& entry = p.entries[which];
-    const int64_t last = entry.offset + entry.numel < end ? entry.offset + entry.numel : end;
+    const Head head = fetch(&entry.head);
+    const int64_t last = head.offset + head.numel < end ? head.offset + head.numel : end;
     if (entry.param.dtype == kFloat32 && !entry.param.strided) {
-      const float* values = reinterpret_cast<const float*>(entry.param.data);
+      const float* values = reinterpret_cast<const float*>(head.param);
 #pragma unroll 4
-      for (; index < last; index += kStageThreads) add(values[index - entry.offset]);
+      for (; index < last; index += kStageThreads) add(values[index - head.offset]);
     }
 #pragma unroll 1
     for (; index < last; index += kStageThreads) {
-      const int64_t at = locate(entry, entry.param, index - entry.offset);
-      add(load(entry.param.data, entry.param.dtype, at));
+      const int64_t at = locate(entry, entry.param, index - head.offset);
+      add(load(head.param, entry.param.dtype, at));
     }
   }
   if (kEnergy) {
@@ -52,48 +52,36 @@ __global__ void __launch_bounds__(kStageThreads, kScanBlocks) scan_kernel(Proble
   }
 }
 
-// One warp's sum of values[0], values[stride], ..., in a fixed order.
+// One warp's sum of values[0], values[stride], ..., in a fixed order. Other blocks of this very
+// launch may have written them, so they are read past this processor's own cache.
 template <typename Sum, typename T>
 __device__ __forceinline__ Sum strided_sum(const T* values, int count, int64_t stride) {
   Sum sum = 0;
-  for (int i = threadIdx.x % kWarp; i < count; i += kWarp) sum += values[i * stride];
+  for (int i = threadIdx.x % kWarp; i < count; i += kWarp) sum += __ldcg(values + i * stride);
   return warp_sum(sum);
 }
 
-// One warp. Decides on the device whether u is stale, so that the host never has to wait.
-__global__ void compare_kernel(Workspace w, int blocks) {
-  const uint64_t checksum = strided_sum<uint64_t>(w.checksums, blocks, 1);
-  if (threadIdx.x == 0) {
-    *w.header = {checksum, 1, !w.header->valid || checksum != w.header->checksum};
-  }
-}
-
 // One warp.
-__global__ void total_energy_kernel(Workspace w, int blocks, double* out) {
-  const double energy = strided_sum<double>(w.energies, blocks, 1);
+__global__ void total_energy_kernel(Workspace w, double* out) {
+  const double energy = strided_sum<double>(w.energies, w.scan_blocks, 1);
   if (threadIdx.x == 0) *out = energy;
 }
 
-// What tile_kernel would otherwise work out per element, in double precision.
-__global__ void __launch_bounds__(kStageThreads)
-    prepare_kernel(Problem p, Workspace w, const double* u, bool with_rules) {
-  const int64_t i = int64_t{blockIdx.x} * kStageThreads + threadIdx.x;
-  if (i < p.rank) w.weights[i] = p.rows[i].sign * u[i];
-  if (with_rules && i < p.entry_count) w.rules[i] = make_rule(p.entries[i].options);
+// One warp adds up the blocks' shares of one row of u.
+__device__ __forceinline__ void finish_row(const Problem& p, const Workspace& w, int64_t k,
+                                           int blocks) {
+  const double sum = strided_sum<double>(w.partials + k, blocks, p.rank);
+  if (threadIdx.x % kWarp == 0) p.projection[k] = sum;
 }
 
-// The second stage of u, a warp per row. After a step, one more warp records the checksum.
-__global__ void __launch_bounds__(kStageThreads)
-    finish_kernel(Problem p, Workspace w, int blocks, bool after_step) {
-  if (!after_step && !w.header->stale) return;
+// After a step: a warp per row of u, and one more that records the checksum.
+__global__ void __launch_bounds__(kStageThreads) finish_kernel(Problem p, Workspace w, int blocks) {
   const int64_t k = (int64_t{blockIdx.x} * kStageThreads + threadIdx.x) / kWarp;
-  const bool leader = threadIdx.x % kWarp == 0;
   if (k < p.rank) {
-    const double sum = strided_sum<double>(w.partials + k, blocks, p.rank);
-    if (leader) p.projection[k] = sum;
-  } else if (k == p.rank && after_step) {
+    finish_row(p, w, k, blocks);
+  } else if (k == p.rank) {
     const uint64_t checksum = strided_sum<uint64_t>(w.checksums, blocks, 1);
-    if (leader) w.header->checksum = checksum;
+    if (threadIdx.x % kWarp == 0) w.header->checksum = checksum;
   }
 }
 

@@ -10,6 +10,9 @@
 //   project   Each warp takes the same rows again, now from shared memory, and adds their products
 //             with d to the block's share of the next u.
 //
+// A warp goes through its rows in rounds of 32. Each lane first looks up one of them, with its
+// scale and weight, and hands that on by shuffles. So no load of Z waits for a load from the table.
+//
 // A lane reads back only the words that it stored itself, so the tile needs no barrier. The two
 // barriers order `shares` and `delta`; each also keeps the next tile from overwriting the other.
 // Rows past `cached_rows` do not fit in shared memory and are read again, from L2 if it still holds
@@ -17,12 +20,11 @@
 // of every sum is fixed.
 #pragma once
 
-#include "warp.cuh"
-#include "workspace.cuh"
+#include <type_traits>
+
+#include "stages.cuh"
 
 namespace csqn::cuda {
-
-enum class Pass { kProject, kAddGradient, kStep };
 
 constexpr int kGroup = 4;  // rows that a warp handles at once
 // Two of the largest blocks per processor leave 80 registers a thread. The step spills at 64.
@@ -38,64 +40,78 @@ struct SharedLayout {
   __host__ __device__ int bytes() const { return sums() + cached_rows * sizeof(float); }
 };
 
-// A lane's word of a row, and the row's scale. Rows that do not reach this tile read as zeros.
-template <typename Z>
-__device__ __forceinline__ typename Packed<Z>::Word load_word(const Problem& p, int k, int64_t tile,
-                                                              int lane) {
-  using Word = typename Packed<Z>::Word;
-  if (k >= int(p.rank) || tile >= p.rows[k].tiles) return Word{};
-  return __ldg(reinterpret_cast<const Word*>(p.rows[k].values) + tile * p.rows[k].pitch * kWarp +
-               lane);
+// What one lane has looked up of a row, for one tile.
+struct RowAt {
+  uint64_t address;  // 0 if the row does not reach this tile
+  float scale, weight;
+};
+
+template <typename Z, bool kWeighs>
+__device__ __forceinline__ RowAt look_up(const Problem& p, const double* u, int k, int64_t tile) {
+  if (k >= int(p.rank)) return {};
+  const Row row = fetch(p.rows + k);
+  const float projection = kWeighs ? u[k] : 0;
+  if (tile >= row.tiles) return {};
+  const float scale = sizeof(Z) == 1 ? __ldg(row.scales + tile * row.pitch) : 1;
+  return {uint64_t(row.values + tile * row.pitch * kTile * sizeof(Z)), scale,
+          float(row.sign) * projection * scale};
 }
 
-template <typename Z>
-__device__ __forceinline__ float load_scale(const Problem& p, int k, int64_t tile) {
-  if (sizeof(Z) > 1 || tile >= p.rows[k].tiles) return 1;
-  return __ldg(p.rows[k].scales + tile * p.rows[k].pitch);
+// This lane's word of the row that lane `source` has looked up.
+template <typename Word>
+__device__ __forceinline__ Word load_word(const RowAt& own, int source, int lane) {
+  const uint64_t address = __shfl_sync(kAllLanes, own.address, source);
+  return address ? __ldg(reinterpret_cast<const Word*>(address) + lane) : Word{};
 }
 
-// One parameter's part of a pass. Returns its value afterwards.
+// The thread's parameter: steps it or adds to its gradient, and returns its value afterwards.
 template <Pass kPass>
-__device__ __forceinline__ float visit(const Problem& p, const Workspace& w, int which,
-                                       int64_t index, float anchor, float low_rank,
-                                       float strength) {
-  const Entry& entry = p.entries[which];
-  const int64_t i = index - entry.offset;
-  const auto read = [&](const Operand& operand, int64_t at) {
-    return operand.data ? load(operand.data, operand.dtype, at) : 0.0f;
+__device__ __forceinline__ float visit(const Problem& p, int& which, int64_t index, float anchor,
+                                       float low_rank, float strength) {
+  Head head = fetch(&p.entries[which].head);
+  if (index >= head.offset + head.numel) {
+    which = find_entry(p.entries, p.entry_count, index);
+    head = fetch(&p.entries[which].head);
+  }
+  const auto run = [&](auto plain, const Head& head) {
+    constexpr bool kPlain = decltype(plain)::value;
+    Live live{};
+    if (kPass != Pass::kProject) live = kPlain ? fetch(p.live + which) : p.live[which];
+    const Rule rule = unbiased(live.rule, kPass == Pass::kStep ? head.device_step : nullptr);
+    const float diagonal = kPass == Pass::kProject ? 0 : __ldg(p.diagonal + index);
+    return update<kPass, kPlain>(p.entries[which], head, live.grad, rule, index - head.offset,
+                                anchor, diagonal, low_rank, strength);
   };
-  const int64_t at_param = locate(entry, entry.param, i);
-  float param = read(entry.param, at_param);
-  if (kPass == Pass::kProject || entry.options.kind == kFrozen) return param;
+  // The general case has no registers to spare for a copy.
+  return head.plain ? run(std::true_type{}, head) : run(std::false_type{}, p.entries[which].head);
+}
 
-  const int64_t at_grad = locate(entry, entry.grad, i);
-  const float grad =
-      read(entry.grad, at_grad) +
-      penalty_gradient(strength, __ldg(p.diagonal + index), param - anchor, low_rank);
-  if (kPass == Pass::kAddGradient) {
-    store(entry.grad.data, entry.grad.dtype, at_grad, grad);
-    return param;
+// The last block to get here adds up u, and records the checksum that vouches for it. Until then
+// every block has seen the old one, and so has come to the same decision.
+__device__ __forceinline__ void finish_projection(const Problem& p, const Workspace& w,
+                                                  uint64_t checksum) {
+  __threadfence();
+  __syncthreads();
+  const bool last =
+      threadIdx.x == 0 && atomicInc(&w.header->finished, gridDim.x - 1) == gridDim.x - 1;
+  if (!__syncthreads_or(last)) return;
+  __threadfence();
+  for (int k = threadIdx.x / kWarp; k < p.rank; k += blockDim.x / kWarp) {
+    finish_row(p, w, k, gridDim.x);
   }
-  const int64_t at_first = locate(entry, entry.first, i);
-  float first = read(entry.first, at_first);
-  if (is_adam(entry.options.kind)) {
-    const int64_t at_second = locate(entry, entry.second, i);
-    float second = read(entry.second, at_second);
-    param = adam(w.rules[which], param, grad, first, second);
-    store(entry.second.data, entry.second.dtype, at_second, second);
-  } else {
-    param = sgd(w.rules[which], param, grad, first);
-  }
-  if (entry.first.data) store(entry.first.data, entry.first.dtype, at_first, first);
-  return store(entry.param.data, entry.param.dtype, at_param, param);
+  if (last) w.header->checksum = checksum, w.header->valid = 1;
 }
 
 template <Pass kPass, typename Z>
 __global__ void __launch_bounds__(kMaxThreads, 2)
-    tile_kernel(Problem p, Workspace w, SharedLayout layout, float strength) {
+    tile_kernel(Problem p, Workspace w, SharedLayout layout, const double* u, float strength) {
   using Word = typename Packed<Z>::Word;
   constexpr bool kExpands = kPass != Pass::kProject, kProjects = kPass != Pass::kAddGradient;
-  if (kPass == Pass::kProject && !w.header->stale) return;
+  uint64_t checksum = 0;
+  if (kPass == Pass::kProject) {  // the device decides whether u is stale, so the host never waits
+    checksum = strided_sum<uint64_t>(w.checksums, w.scan_blocks, 1);
+    if (w.header->valid && checksum == w.header->checksum) return;
+  }
 
   char* shared = dynamic_shared();
   float* shares = reinterpret_cast<float*>(shared);
@@ -105,6 +121,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   const int rank = p.rank;  // rows count in 32 bits, to save registers; parameters in 64
   const int thread = threadIdx.x, warp = thread / kWarp, lane = thread % kWarp;
   const int first_row = warp * kGroup, row_step = layout.warps * kGroup;
+  const int looked_up = lane / kGroup * row_step + lane % kGroup;  // past a round's first row
 
   // The row of each group whose sum this lane keeps, if any: see warp_sum_of_four.
   const int owned = lane % 8 == 0 ? lane / 8 : -1;
@@ -114,21 +131,22 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
     for (int k = first_row + owned; k < rank; k += row_step) *sum_of(k) = 0;
   }
 
-  uint64_t checksum = 0;
   int which = 0;  // the entry of this thread's parameter; in a large tensor it seldom changes
   for (int64_t tile = blockIdx.x; tile < tile_count(p.size); tile += gridDim.x) {
     if (kExpands) {
       float4 share{};
+      RowAt own{};
 #pragma unroll 1
-      for (int k = first_row; k < rank; k += row_step) {
+      for (int k = first_row, source = 0; k < rank;
+           k += row_step, source = (source + kGroup) % kWarp) {
+        if (source == 0) own = look_up<Z, true>(p, u, k + looked_up, tile);
         Word words[kGroup];
 #pragma unroll
-        for (int j = 0; j < kGroup; ++j) words[j] = load_word<Z>(p, k + j, tile, lane);
+        for (int j = 0; j < kGroup; ++j) words[j] = load_word<Word>(own, source + j, lane);
 #pragma unroll
         for (int j = 0; j < kGroup; ++j) {
           if (kProjects && k < layout.cached_rows) cache[(k + j) * kWarp + lane] = words[j];
-          if (k + j >= rank) continue;
-          const float weight = w.weights[k + j] * load_scale<Z>(p, k + j, tile);
+          const float weight = __shfl_sync(kAllLanes, own.weight, source + j);
           const float4 z = Packed<Z>::widen(words[j]);
           share = {fmaf(z.x, weight, share.x), fmaf(z.y, weight, share.y),
                    fmaf(z.z, weight, share.z), fmaf(z.w, weight, share.w)};
@@ -145,11 +163,8 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
         float low_rank = 0;
 #pragma unroll 4
         for (int i = 0; kExpands && i < layout.warps; ++i) low_rank += shares[i * kTile + thread];
-        if (index >= p.entries[which].offset + p.entries[which].numel) {
-          which = find_entry(p.entries, p.entry_count, index);
-        }
         const float anchor = __ldg(p.anchor + index);
-        const float param = visit<kPass>(p, w, which, index, anchor, low_rank, strength);
+        const float param = visit<kPass>(p, which, index, anchor, low_rank, strength);
         moved = param - anchor;
         if (kPass == Pass::kStep) checksum += hash(param, index);
       }
@@ -159,19 +174,31 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
 
     if (kProjects) {
       const float4 d = reinterpret_cast<const float4*>(delta)[lane];
+      const bool needs_rows = !kExpands || sizeof(Z) == 1 || rank > layout.cached_rows;
+      RowAt own{};
 #pragma unroll 1
-      for (int k = first_row; k < rank; k += row_step) {
+      for (int k = first_row, source = 0; k < rank;
+           k += row_step, source = (source + kGroup) % kWarp) {
+        if (source == 0 && needs_rows) own = look_up<Z, false>(p, u, k + looked_up, tile);
+        Word words[kGroup];
+        if (kExpands && k < layout.cached_rows) {
+#pragma unroll
+          for (int j = 0; j < kGroup; ++j) words[j] = cache[(k + j) * kWarp + lane];
+        } else {
+#pragma unroll
+          for (int j = 0; j < kGroup; ++j) words[j] = load_word<Word>(own, source + j, lane);
+        }
         float dots[kGroup];
 #pragma unroll
         for (int j = 0; j < kGroup; ++j) {
-          const bool cached = kExpands && k < layout.cached_rows;
-          const float4 z = Packed<Z>::widen(cached ? cache[(k + j) * kWarp + lane]
-                                                   : load_word<Z>(p, k + j, tile, lane));
+          const float4 z = Packed<Z>::widen(words[j]);
           dots[j] = fmaf(z.x, d.x, fmaf(z.y, d.y, fmaf(z.z, d.z, z.w * d.w)));
         }
         const float dot = warp_sum_of_four(dots, lane);
+        const float scale =
+            sizeof(Z) == 1 ? __shfl_sync(kAllLanes, own.scale, source + lane / 8) : 1;
         if (const int row = k + owned; owned >= 0 && row < rank) {
-          *sum_of(row) = fmaf(dot, load_scale<Z>(p, row, tile), *sum_of(row));
+          *sum_of(row) = fmaf(dot, scale, *sum_of(row));
         }
       }
     }
@@ -180,6 +207,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   if (kProjects && owned >= 0) {
     for (int k = first_row + owned; k < rank; k += row_step) *partial(k) = *sum_of(k);
   }
+  if (kPass == Pass::kProject) finish_projection(p, w, checksum);
   if (kPass == Pass::kStep) {
     checksum = block_sum(checksum, reinterpret_cast<uint64_t*>(shared + layout.checksums()));
     if (thread == 0) w.checksums[blockIdx.x] = checksum;

@@ -2,14 +2,15 @@
 #pragma once
 
 #include "../api.h"
-#include "../update.h"
 
 namespace csqn::cuda {
+
+enum class Pass { kProject, kAddGradient, kStep };
 
 struct Header {
   uint64_t checksum;  // of the parameters that `projection` was computed from
   int32_t valid;      // whether there is such a checksum yet
-  int32_t stale;      // whether the kernels that recompute u have work to do
+  uint32_t finished;  // counts the blocks of a projection, and returns to 0 with the last
 };
 
 struct Workspace {
@@ -17,8 +18,7 @@ struct Workspace {
   uint64_t* checksums;  // per block
   double* energies;     // per block
   float* partials;      // [block][row]: each block's share of u
-  float* weights;       // per row: sign * u
-  Rule* rules;          // per entry
+  int scan_blocks;      // those of scan_kernel
 };
 
 }  // namespace csqn::cuda

@@ -17,7 +17,6 @@ from csqn_ext.curvature.low_rank import LowRank
 from csqn_ext.curvature.term import Layout
 from csqn_ext.curvature.tiles import TiledRows
 from csqn_ext.curvature.total import Curvature
-from csqn_ext.kernels import table
 from csqn_ext.kernels.loader import Library
 from csqn_ext.kernels.native import NativeKernel
 from csqn_ext.kernels.twin import Kernel
@@ -127,12 +126,10 @@ def overrun(module):
     """Lies about a tensor's length, to show that the sanitizer is watching."""
     state = problem([(1000,)], [1], F32, F32)
     kernel = NativeKernel(state, Library(module, "cpu", module.variants()[0]))
-    short = torch.zeros(900)
-    entry = bytearray(
-        table.entry(0, short.shape, short.device, (short, None, None, None), table.NO_UPDATE)
-    )
-    entry[8:16] = (1000).to_bytes(8, sys.byteorder)
-    kernel._ready(bytes(entry))
+    kernel.energy()
+    kernel._tables["read"][1]._entries[4] = (short := torch.zeros(900)).data_ptr()
+    assert len(short) < len(state.params[0])
+    kernel.energy()
 
 
 if __name__ == "__main__":

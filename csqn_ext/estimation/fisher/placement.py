@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...torch_internals import output_shapes
 from ..graph import Node, kind_of, leaf_of
 from .rules import Axes, Rule
 
@@ -45,7 +46,7 @@ def spread(features: Tensor, places: Tensor | None) -> Tensor:
 
 def operand_shape(rule: Rule) -> torch.Size:
     source, position = rule.node.next_functions[rule.slot]
-    return torch.Size(source._input_metadata[position].shape)
+    return output_shapes(source)[position]
 
 
 def parameter_behind(node: Node, index: Mapping[int, int]) -> int | None:
@@ -122,7 +123,7 @@ def _follow(
         source, source_position = node.next_functions[0]
         yield from _follow(source, source_position, labels)
     else:
-        slots = range(len(node._input_metadata))
+        slots = range(len(output_shapes(node)))
         moved = [node(*(label if slot == position else None for slot in slots)) for label in labels]
         for i, (source, source_position) in enumerate(node.next_functions):
             if source is not None:

@@ -18,6 +18,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...torch_internals import saved_names
 from .. import recomputation
 from ..graph import Node, kind_of, saved
 
@@ -265,7 +266,7 @@ class Lookup(Rule):
         """`applies` reads these. Under activation checkpointing, a backward pass could not."""
         names = ("index", "indices", "offsets", "per_sample_weights")
         with recomputation.reading(recomputation.region_of(self.node)):
-            return {n: saved(self.node, n) for n in names if f"_saved_{n}" in dir(self.node)}
+            return {n: saved(self.node, n) for n in names if n in saved_names(self.node)}
 
     def _indices(self) -> Tensor:
         indices = self._kept["index" if kind_of(self.node) == "IndexSelect" else "indices"]

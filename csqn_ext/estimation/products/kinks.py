@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...torch_internals import saved_slot, saved_value
 from ..graph import graph_nodes, kind_of
 from .second_order import may_be_recomputed
 
@@ -76,14 +77,12 @@ class Pattern(TorchFunctionMode):
         """Call it between the forward and the backward pass."""
         slots = list(self._slots(loss))
         if self._values is None:
-            self._values = [
-                getattr(node, f"_saved_{name}").detach().clone() for node, name in slots
-            ]
+            self._values = [saved_value(node, name).detach().clone() for node, name in slots]
         elif len(slots) != len(self._values):
             self.escaped.add("a graph that changes with the parameters")
         else:
             for (node, name), value in zip(slots, self._values, strict=True):
-                getattr(node, f"_raw_saved_{name}").register_hooks(_unpacking_to(value), _same)
+                saved_slot(node, name).register_hooks(_unpacking_to(value), _same)
 
     def _slots(self, loss: Tensor) -> Iterator[tuple[Any, str]]:
         for node in graph_nodes([loss]):
@@ -91,7 +90,7 @@ class Pattern(TorchFunctionMode):
             if kind in _NOT_HELD or (kind == "CheckpointFunction" and self._hidden_relu):
                 self.escaped.add(kind)
             for name in _DECIDED_BY.get(kind, ()):
-                if (raw := getattr(node, f"_raw_saved_{name}", None)) is None:
+                if (raw := saved_slot(node, name)) is None:
                     continue
                 if getattr(raw, "unpack_hook", None) is None:
                     yield node, name

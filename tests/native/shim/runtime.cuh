@@ -18,6 +18,7 @@
 #include <memory>
 #include <stdexcept>
 #include <string>
+#include <utility>
 #include <vector>
 
 #ifdef __SANITIZE_ADDRESS__
@@ -39,6 +40,9 @@ struct alignas(16) float4 {
 struct alignas(8) uint2 {
   uint32_t x, y;
 };
+struct alignas(16) ulonglong2 {
+  uint64_t x, y;
+};
 struct Index {
   unsigned x;
 };
@@ -56,7 +60,7 @@ struct Fiber {
   bool started;
   State state;
   uint64_t offered, received;
-  int mask;
+  int source;
   alignas(16) char stack[kStackBytes];
 };
 
@@ -128,7 +132,7 @@ inline State run_warp(int warp, bool reverse) {
         fail("lanes of a warp diverged at a shuffle or barrier");
     }
     if (lanes[0].state != State::kAtShuffle) return lanes[0].state;
-    for (int i = 0; i < kLanes; ++i) lanes[i].received = lanes[i ^ lanes[i].mask].offered;
+    for (int i = 0; i < kLanes; ++i) lanes[i].received = lanes[lanes[i].source].offered;
   }
 }
 
@@ -146,18 +150,45 @@ inline void run_block(int warps, bool reverse) {
 inline void __syncthreads() { shim::wait(shim::State::kAtBarrier); }
 
 template <typename T>
-T __shfl_xor_sync(unsigned members, T value, int mask) {
-  if (members != 0xFFFFFFFFu) abort();
+T __shfl_sync(unsigned members, T value, int source) {
+  if (members != 0xFFFFFFFFu || source < 0 || source >= shim::kLanes) abort();
   shim::Fiber& fiber = shim::fibers[threadIdx.x];
   memcpy(&fiber.offered, &value, sizeof value);
-  fiber.mask = mask;
+  fiber.source = source;
   shim::wait(shim::State::kAtShuffle);
   memcpy(&value, &fiber.received, sizeof value);
   return value;
 }
 
 template <typename T>
+T __shfl_xor_sync(unsigned members, T value, int mask) {
+  return __shfl_sync(members, value, threadIdx.x % shim::kLanes ^ mask);
+}
+
+inline bool __syncthreads_or(bool value) {
+  static bool any;
+  any = false;
+  __syncthreads();
+  any |= value;
+  __syncthreads();
+  const bool result = any;
+  __syncthreads();
+  return result;
+}
+
+inline void __threadfence() {}
+
+inline uint32_t atomicInc(uint32_t* address, uint32_t limit) {
+  return std::exchange(*address, *address >= limit ? 0 : *address + 1);
+}
+
+template <typename T>
 T __ldg(const T* address) {
+  return *address;
+}
+
+template <typename T>
+T __ldcg(const T* address) {
   return *address;
 }
 

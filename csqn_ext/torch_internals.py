@@ -1,0 +1,141 @@
+"""Every private name of torch that this package uses. They are tested on torch 2.6 and 2.14."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+NO_TORCH_FUNCTION: Any = torch._C._disabled_torch_function_impl
+Criterion = nn.modules.loss._Loss
+COMPILED_CHILD = "_orig_mod"
+WRAPPED_CHILDREN = (COMPILED_CHILD, "_checkpoint_wrapped_module")
+COMPILER = "torch._dynamo"
+
+
+def add_to_each(tensors: Sequence[Tensor], value: float) -> None:
+    torch._foreach_add_(list(tensors), value)
+
+
+# Modules
+
+
+def is_built(module: nn.Module) -> bool:
+    """False while `Module.__init__` has yet to run."""
+    return "_modules" in vars(module)
+
+
+def put_buffer(module: nn.Module, name: str, buffer: Tensor) -> None:
+    """Without the hooks that assigning it would run."""
+    module._buffers[name] = buffer
+
+
+# Optimizers
+
+
+def has_step_hooks(optimizer: Optimizer) -> bool:
+    return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+
+
+def is_schedulers_wrapper(step: object) -> bool:
+    return getattr(step, "_wrapped_by_lr_sched", False)
+
+
+def mark_as_stepped(optimizer: Optimizer) -> None:
+    """A scheduler that was built on it checks this."""
+    optimizer._opt_called = True  # type: ignore[attr-defined]
+
+
+def hooks_of(optimizer: Optimizer, event: str) -> Iterable[Callable[..., Any]]:
+    """Those that were registered for an event such as "load_state_dict_pre"."""
+    return getattr(optimizer, f"_optimizer_{event}_hooks").values()
+
+
+# Autograd nodes
+
+
+def saved_names(node: Any) -> list[str]:
+    """Of the tensors that it kept for its backward pass."""
+    prefix = "_raw_saved_"
+    return [name.removeprefix(prefix) for name in dir(node) if name.startswith(prefix)]
+
+
+def saved_value(node: Any, name: str) -> Any:
+    return getattr(node, f"_saved_{name}")
+
+
+def saved_slot(node: Any, name: str) -> Any:
+    """The holder of a saved tensor, which takes hooks; None if the node has no such tensor."""
+    return getattr(node, f"_raw_saved_{name}", None)
+
+
+def output_shapes(node: Any) -> list[torch.Size]:
+    """Of the operator that made this node."""
+    return [torch.Size(metadata.shape) for metadata in node._input_metadata]
+
+
+# FSDP2
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a DTensor; importing that class would slow every start."""
+    return hasattr(tensor, "_local_tensor")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This process's shard of a DTensor, and any other tensor itself."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def fsdp_units(model: nn.Module) -> list[Any]:
+    """The modules that `fully_shard` was called on, outermost first."""
+    return [module for module in model.modules() if hasattr(module, "_get_fsdp_state")]
+
+
+def compute_dtype_of(unit: Any) -> torch.dtype | None:
+    return unit._get_fsdp_state()._mp_policy.param_dtype
+
+
+def finish_setting_up(unit: Any) -> None:
+    """As its first forward pass does. The outermost unit must come first."""
+    unit._get_fsdp_state()._lazy_init()
+
+
+def abandon_pass(unit: Any) -> None:
+    """After an error in the middle of one."""
+    if unit._get_fsdp_state()._is_root and hasattr(unit, "reset_iter_state"):
+        unit.reset_iter_state()
+
+
+# torch.distributed.checkpoint
+
+
+@dataclass(frozen=True)
+class CheckpointCall:
+    """A call of `get_state_dict`, `set_state_dict` or their like, which is under way."""
+
+    options: Any
+    """Its `StateDictOptions`."""
+    given: dict[str, Any] | None = None
+    """While loading: the user's state dict."""
+    prepared: dict[str, Any] | None = None
+    """While loading: what torch has made of it for this optimizer so far."""
+
+
+def checkpoint_call() -> CheckpointCall | None:
+    """torch tells an optimizer none of this, so it is read from the call stack."""
+    found, frame = None, inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
+            known = frame.f_locals
+            if frame.f_code.co_name == "_load_optim_state_dict":
+                return CheckpointCall(known["info"], known["state_dict"], known["optim_state_dict"])
+            if frame.f_code.co_name == "_get_optim_state_dict":
+                found = CheckpointCall(known["info"])
+        frame = frame.f_back
+    return found

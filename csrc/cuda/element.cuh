@@ -1,0 +1,67 @@
+// One parameter's part of a step, in any dtype and layout.
+#pragma once
+
+#include "warp.cuh"
+#include "workspace.cuh"
+
+namespace csqn::cuda {
+
+// A copy of a table's record through the read-only cache, sixteen bytes at a time.
+template <typename T>
+__device__ __forceinline__ T fetch(const T* record) {
+  static_assert(alignof(T) == sizeof(ulonglong2));
+  union {
+    T whole;
+    ulonglong2 at[sizeof(T) / sizeof(ulonglong2)];
+  } words;
+#pragma unroll
+  for (unsigned i = 0; i < sizeof(T) / sizeof(ulonglong2); ++i) {
+    words.at[i] = __ldg(reinterpret_cast<const ulonglong2*>(record) + i);
+  }
+  return words.whole;
+}
+
+// Element i of one of an entry's tensors. A plain one needs nothing more from the table.
+template <bool kPlain>
+struct Element {
+  char* data;
+  Dtype dtype;
+  int64_t at;
+
+  __device__ __forceinline__ Element(const Entry& entry, char* tensor, const Form& form, int64_t i)
+      : data(tensor),
+        dtype(kPlain ? kFloat32 : form.dtype),
+        at(kPlain ? i : locate(entry, form, i)) {}
+  __device__ __forceinline__ float get() const { return data ? load(data, dtype, at) : 0.0f; }
+  // Returns the value as it was stored.
+  __device__ __forceinline__ float set(float value) const {
+    return data ? store(data, dtype, at, value) : value;
+  }
+};
+
+// Steps element i, or adds to its gradient, and returns its value afterwards.
+template <Pass kPass, bool kPlain>
+__device__ __forceinline__ float update(const Entry& entry, const Head& head, char* grads,
+                                        const Rule& rule, int64_t i, float anchor, float diagonal,
+                                        float low_rank, float strength) {
+  const Element<kPlain> at_param(entry, head.param, entry.param, i);
+  float param = at_param.get();
+  if (kPass == Pass::kProject || rule.kind == kFrozen) return param;
+  const Element<kPlain> at_grad(entry, grads, entry.grad, i);
+  const float grad = at_grad.get() + penalty_gradient(strength, diagonal, param - anchor, low_rank);
+  if (kPass == Pass::kAddGradient) return at_grad.set(grad), param;
+  const Element<kPlain> at_first(entry, head.first, entry.first, i);
+  float first = at_first.get();
+  if (is_adam(rule.kind)) {
+    const Element<kPlain> at_second(entry, head.second, entry.second, i);
+    float second = at_second.get();
+    param = adam(rule, param, grad, first, second);
+    at_second.set(second);
+  } else {
+    param = sgd(rule, param, grad, first);
+  }
+  at_first.set(first);
+  return at_param.set(param);
+}
+
+}  // namespace csqn::cuda

@@ -1,0 +1,149 @@
+// The kernels that do not read Z: a whole step where K = 0, and the stages of a rotated step.
+//
+// Each block takes kSpan consecutive flat indices, and reads each of their entries' records once.
+#pragma once
+
+#include "element.cuh"
+
+namespace csqn::cuda {
+
+constexpr int kSpanThreads = 256;
+constexpr int kSpan = 16 * kSpanThreads;
+
+// Calls visit(entry, head, live, begin, end) for this block's part of each tensor.
+template <typename Visit>
+__device__ __forceinline__ void for_parts(const Problem& p, Visit visit) {
+  const int64_t start = int64_t{blockIdx.x} * kSpan, stop = start + kSpan;
+  for (int64_t e = find_entry(p.entries, p.entry_count, start); e < p.entry_count; ++e) {
+    const Head head = fetch(&p.entries[e].head);
+    if (head.offset >= stop) return;
+    Live live = fetch(p.live + e);
+    live.rule = unbiased(live.rule, head.device_step);
+    const int64_t begin = start > head.offset ? start - head.offset : 0;
+    const int64_t end = stop - head.offset < head.numel ? stop - head.offset : head.numel;
+    visit(p.entries[e], head, live, begin, end);
+  }
+}
+
+// Four floats, in one access where they are aligned. A null tensor reads as zeros.
+struct Quad {
+  float values[4];
+
+  __device__ __forceinline__ Quad(const void* tensor, int64_t i) : values{} {
+    if (!tensor) return;
+    const float* at = static_cast<const float*>(tensor) + i;
+    if (uintptr_t(at) % sizeof(float4) == 0) {
+      const float4 word = *reinterpret_cast<const float4*>(at);
+      values[0] = word.x, values[1] = word.y, values[2] = word.z, values[3] = word.w;
+    } else {
+#pragma unroll
+      for (int j = 0; j < 4; ++j) values[j] = at[j];
+    }
+  }
+
+  __device__ __forceinline__ void store(void* tensor, int64_t i) const {
+    if (!tensor) return;
+    float* at = static_cast<float*>(tensor) + i;
+    if (uintptr_t(at) % sizeof(float4) == 0) {
+      *reinterpret_cast<float4*>(at) = {values[0], values[1], values[2], values[3]};
+    } else {
+#pragma unroll
+      for (int j = 0; j < 4; ++j) at[j] = values[j];
+    }
+  }
+};
+
+template <Pass kPass>
+__global__ void __launch_bounds__(kSpanThreads) diagonal_kernel(Problem p, float strength) {
+  for_parts(p, [&](const Entry& entry, const Head& head, const Live& live, int64_t begin,
+                   int64_t end) {
+    const Rule& rule = live.rule;
+    if (rule.kind == kFrozen) return;
+    const float* anchors = p.anchor + head.offset + head.shift;
+    const float* diagonals = p.diagonal + head.offset + head.shift;
+    // A quad belongs to the block that has its first element; the last few are no quad.
+    const int64_t in_quads = head.plain ? head.numel / 4 * 4 : 0;
+#pragma unroll 1
+    for (int64_t i = (begin + 3) / 4 * 4 + 4 * threadIdx.x; i < end && i < in_quads;
+         i += 4 * kSpanThreads) {
+      const Quad anchor(anchors, i), diagonal(diagonals, i);
+      Quad param(head.param, i), grad(live.grad, i), first(head.first, i), second(head.second, i);
+#pragma unroll
+      for (int j = 0; j < 4; ++j) {
+        float &x = param.values[j], &g = grad.values[j];
+        g += penalty_gradient(strength, diagonal.values[j], x - anchor.values[j], 0);
+        if (kPass == Pass::kAddGradient) continue;
+        x = is_adam(rule.kind) ? adam(rule, x, g, first.values[j], second.values[j])
+                               : sgd(rule, x, g, first.values[j]);
+      }
+      if (kPass == Pass::kAddGradient) {
+        grad.store(live.grad, i);
+      } else {
+        param.store(head.param, i), first.store(head.first, i), second.store(head.second, i);
+      }
+    }
+#pragma unroll 1
+    for (int64_t i = (begin > in_quads ? begin : in_quads) + threadIdx.x; i < end;
+         i += kSpanThreads) {
+      update<kPass, false>(entry, head, live.grad, rule, i, anchors[i], diagonals[i], 0, strength);
+    }
+  });
+}
+
+// One element of api.h's panel_stage. `at` is its place in the first plane.
+template <Stage kStage, bool kPlain>
+__device__ __forceinline__ void panel_element(const Entry& entry, const Head& head,
+                                              const Live& live, const Patch& patch, int64_t i,
+                                              int64_t row, int64_t column, const float* anchors,
+                                              float strength) {
+  using At = Element<kPlain>;
+  const Rule& rule = live.rule;
+  float* at = patch.data + row * patch.pitch + column;
+  if (kStage == Stage::kUpdate) {
+    if (rule.kind == kFrozen) return void(*at = 0);
+    const At at_first(entry, head.first, entry.first, i);
+    const At at_second(entry, head.second, entry.second, i);
+    float first = at_first.get(), second = at_second.get(), grad = *at;
+    if (strength != 0) {
+      const float pull = strength * __ldg(patch.row_values + row);
+      grad = mul_add(pull * __ldg(patch.column_values + column), at[patch.plane], grad);
+    }
+    *at = -rule.step_size * adam_direction(rule, grad, first, second);
+    at_first.set(first), at_second.set(second);
+    return;
+  }
+  const At at_param(entry, head.param, entry.param, i);
+  const At at_residual(entry, kPlain ? nullptr : entry.residual, entry.residual_form, i);
+  const float param = at_param.get(), residual = at_residual.get();
+  if (kStage == Stage::kLoad) {
+    const float grad = At(entry, live.grad, entry.grad, i).get();
+    if (strength != 0) at[patch.plane] = param - __ldg(anchors + i) + residual;
+    *at = mul_add(rule.coupled_decay, param, grad);
+  } else if (rule.kind != kFrozen) {
+    const float exact = mul_add(rule.shrink, param, *at) + residual;
+    at_residual.set(exact - at_param.set(exact));
+  }
+}
+
+template <Stage kStage>
+__global__ void __launch_bounds__(kSpanThreads) panel_kernel(Problem p, float strength) {
+  for_parts(p, [&](const Entry& entry, const Head& head, const Live& live, int64_t begin,
+                   int64_t end) {
+    const Patch patch = entry.patch;
+    const float* anchors = p.anchor + head.offset + head.shift;
+    const int64_t rows_on = kSpanThreads / patch.columns, columns_on = kSpanThreads % patch.columns;
+    int64_t i = begin + threadIdx.x, row = i / patch.columns, column = i % patch.columns;
+#pragma unroll 1
+    for (; i < end; i += kSpanThreads) {
+      if (head.plain) {
+        panel_element<kStage, true>(entry, head, live, patch, i, row, column, anchors, strength);
+      } else {
+        panel_element<kStage, false>(entry, head, live, patch, i, row, column, anchors, strength);
+      }
+      row += rows_on, column += columns_on;
+      if (column >= patch.columns) ++row, column -= patch.columns;
+    }
+  });
+}
+
+}  // namespace csqn::cuda
