@@ -310,10 +310,7 @@ class CSQNOptimizer(Optimizer):
         """The inner optimizer's state dict, with ours inside its first parameter group."""
         for pre_hook in torch_internals.hooks_of(self, "state_dict_pre"):
             pre_hook(self)
-        ours = checkpoint.encode(self._engine, self._engine.follow())
-        packed = dict(self._engine.inner.state_dict())
-        first, *others = packed["param_groups"]
-        packed["param_groups"] = [{**first, checkpoint.KEY: ours}, *others]
+        packed = checkpoint.save(self._engine)
         for post_hook in torch_internals.hooks_of(self, "state_dict_post"):
             packed = post_hook(self, packed) or packed
         return packed

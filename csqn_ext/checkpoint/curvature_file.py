@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import os
@@ -26,6 +27,7 @@ from ..curvature.low_rank import LowRank
 from ..curvature.term import Layout
 from ..curvature.tiles import TiledRows, decode_labels
 from ..curvature.total import Curvature
+from ..distributed import selection
 from ..settings import DTYPES
 from ..tracking import lora, names, parameters, relinking
 from ..tracking.protection import Protection
@@ -50,8 +52,8 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
     if strangers := strangers + sum(block.name not in tensors for block in adapters):
         raise ValueError(f"{strangers} protected parameters are not in model, so they have no name")
 
-    split, stored = curvature.layout.split, {}
-    anchors, diagonals = split(curvature.anchor), split(curvature.diagonal)
+    split = functools.partial(curvature.layout.on_host, device=curvature.anchor.device)
+    anchors, diagonals, stored = split(curvature.anchor), split(curvature.diagonal), {}
     rows = [split(block.dense(curvature.size, block.working_dtype)) for block in curvature.blocks]
     for i, p in enumerate(state.params):
         if i not in linked:
@@ -83,12 +85,12 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
         },
         "bases": [_set_aside(replace(b, link=None).encode(), stored) for b in (*bases, *adapters)],
         "factors": [_set_aside(block, stored) for block in factors],
-        "low_rank": [
-            {"rank": b.rank, "sign": b.sign, "tasks": b.tasks, "dtype": str(b.values.dtype)}
-            for b in curvature.blocks
-        ],
+        "low_rank": [block.labels() for block in curvature.blocks],
     }
-    _write(path, header, {key: t.to("cpu", copy=True).contiguous() for key, t in stored.items()})
+    with (team := selection.team_of(state.params)).together():
+        if team.rank == 0:
+            copies = {key: t.to("cpu", copy=True).contiguous() for key, t in stored.items()}
+            _write(path, header, copies)
 
 
 @torch.no_grad()
@@ -130,8 +132,6 @@ def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, f
 def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
-    if any(map(parameters.is_sharded, model.parameters())):
-        raise ValueError("a curvature file cannot be used with parameters that FSDP2 shards")
     return names.named_tensors(model)
 
 
@@ -197,15 +197,16 @@ def _assemble(
     wanted |= {name for block in factors for name in (block["name"], block["bias"]) if name}
     order = [name for name in sources if name in wanted]
     params = tuple(tensors[name] for name in order)
-    layout = Layout(parameters.local_shapes(params))
+    layout = Layout.of(params)
     like = torch.zeros(0, dtype=parameters.compute_dtype(trained), device=trained[0].device)
     anchor = parameters.flatten(params, like.dtype) if params else like
 
     def gathered(part: str, *leading: int) -> Tensor:
         flat = like.new_zeros(*leading, layout.size)
-        for name, view in zip(order, layout.split(flat), strict=True):
+        for i, (name, view) in enumerate(zip(order, layout.split(flat), strict=True)):
             if (key := f"{sources[name]}/{part}") in stored:
-                view.copy_(check_tensor(key, stored[key], tuple(view.shape)))
+                whole = check_tensor(key, stored[key], (*leading, *params[i].shape))
+                view.copy_(layout.own(i, whole))
         return flat
 
     blocks = []
@@ -221,7 +222,7 @@ def _assemble(
         for b in factors
     ]
     bases = [
-        AdaptedWeight.decode(_parts_of(source, stored) | block | {"name": name}, layout, like)
+        AdaptedWeight.decode(_parts_of(source, stored) | block | {"name": name}, layout.whole, like)
         for block in header["bases"]
         for name, source in sources.items()
         if source == block["name"]

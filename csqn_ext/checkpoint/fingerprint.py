@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..tracking import parameters
+
 BUCKETS = 61
 _CASTS = (torch.float32, torch.bfloat16, torch.float16)
 SHAPE = (len(_CASTS), BUCKETS + 1)
@@ -14,7 +16,7 @@ _TOLERANCE = 1e-5
 
 def fingerprint(values: Tensor) -> Tensor:
     """Per cast: the sums of every 61st entry from each start, and then the norm."""
-    flat, rows = values.detach().cpu().flatten(), []
+    flat, rows = parameters.whole(values).detach().cpu().flatten(), []
     for dtype in _CASTS:
         cast = F.pad(flat.to(dtype).float().nan_to_num(), (0, -len(flat) % BUCKETS))
         sums = cast.view(-1, BUCKETS).sum(0, dtype=torch.float64)

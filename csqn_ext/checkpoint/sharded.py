@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ..checks import check_choice, check_count, check_tensor
+from ..curvature.adapters import Adapters
 from ..curvature.diagonal import Diagonal
+from ..curvature.eigenbasis import Eigenbasis
 from ..curvature.low_rank import LowRank
-from ..curvature.term import Layout
+from ..curvature.term import Layout, Term
 from ..curvature.tiles import TiledRows, decode_labels
 from ..curvature.total import Curvature
 from ..distributed.rows import ShardedRows
@@ -19,11 +21,14 @@ from ..settings import DTYPES
 from ..tracking import parameters
 from .whole import decode_anchor
 
+_REPLICATED: tuple[type[Term], ...] = (Eigenbasis, Adapters)
+
 
 def encode(
-    curvature: Curvature, params: Sequence[Tensor], members: Sequence[Tensor]
+    curvature: Curvature, params: Sequence[Tensor], members: Sequence[Tensor], gather: bool
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What all processes have in common, and this one's rows for each optimizer parameter.
+    """What all processes have in common, and this one's rows for each optimizer parameter;
+    or with `gather`, the whole rows.
 
     Unprotected parameters get no rows, but a key all the same: the checkpoint that is loaded into
     this state dict may protect them.
@@ -40,15 +45,18 @@ def encode(
         part.copy_(block.dense(curvature.size, dtype))
     parts = rows.split([shape.numel() for shape in curvature.shapes], 1) if params else ()
     own = dict(zip(map(id, params), parts, strict=True))
+    common = {"blocks": [block.labels() for block in curvature.blocks]}
+    for kind in _REPLICATED:
+        common |= curvature.term(kind).encode(curvature.layout)
+    if gather:
+        whole = curvature.layout.on_host(rows, curvature.anchor.device)
+        found = {key: part.flatten(1) for key, part in zip(own, whole, strict=True)}
+        return common, {str(i): found[id(p)] for i, p in enumerate(members) if id(p) in found}
     shards: dict[str, Tensor] = {}
     for i, p in enumerate(members):
         start, length = parameters.local_extent(p)
         shards[str(i)] = ShardedRows.of(own.get(id(p), rows.new_empty(0, length)), start, p.numel())
-    blocks = [
-        {"rank": b.rank, "sign": b.sign, "tasks": b.tasks, "dtype": str(b.values.dtype)}
-        for b in curvature.blocks
-    ]
-    return {"blocks": blocks}, shards
+    return common, shards
 
 
 def decode(
@@ -77,10 +85,11 @@ def decode(
         sign, count = decode_labels(block)
         blocks.append(TiledRows.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=count))
     anchor, diagonal = (torch.cat([part[row] for part in parts]) for row in (0, 1))
-    layout = Layout(parameters.local_shapes(params), parameters.mesh_of(params))
+    layout = Layout.of(params)
     anchor = decode_anchor(anchor, layout, device)
     terms = Diagonal.decode({"diagonal": diagonal}, layout, anchor), LowRank(tuple(blocks))
-    return Curvature.of(layout, anchor, terms, tasks)
+    layered = (kind.decode(body, layout, anchor) for kind in _REPLICATED)
+    return Curvature.of(layout, anchor, (*terms, *layered), tasks)
 
 
 def _by_block(rows: Tensor, ranks: Sequence[int]) -> Sequence[Tensor]:

@@ -6,7 +6,7 @@ checkpoint can steer the native code out of bounds.
 
 from __future__ import annotations
 
-import warnings
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -22,10 +22,9 @@ from ..strength.control import StrengthControl
 from ..tracking import parameters, statistics
 from ..tracking.protection import Protection
 from ..tracking.statistics import RunningStatistics
-from . import inner, sharded, whole
+from . import embedding, inner, sharded, whole
 
 VERSION = 2
-KEY = "csqn"
 _FUNCTION = "function"
 
 _SINCE_2: dict[str, Any] = {
@@ -49,7 +48,12 @@ class Stored:
     statistics: list[statistics.Address]
 
 
-def encode(engine: Engine, protection: Protection) -> dict[str, Any]:
+def save(engine: Engine) -> dict[str, Any]:
+    ours = functools.partial(encode, engine, engine.follow())
+    return embedding.embedded(engine.inner.state_dict(), ours)
+
+
+def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict[str, Any]:
     settings = engine.settings
     index = {id(p): i for i, p in reversed([*enumerate(protection.members)])}
     curvature = protection.curvature
@@ -75,7 +79,7 @@ def encode(engine: Engine, protection: Protection) -> dict[str, Any]:
     # torch.distributed.checkpoint loads a tuple whole, whatever the receiving optimizer holds.
     if not body["sharded"]:
         return {"version": VERSION, "body": (body | whole.encode(curvature),)}
-    common, shards = sharded.encode(curvature, protection.params, protection.members)
+    common, shards = sharded.encode(curvature, protection.params, protection.members, gather)
     return {"version": VERSION, "body": (body | common,), "shards": shards}
 
 
@@ -91,8 +95,8 @@ def load(state_dict: Any, engine: Engine) -> None:
             )
     groups = [dict(group) for group in state_dict["param_groups"]]
     ours = None
-    if groups and KEY in groups[0]:
-        ours = decode(groups[0].pop(KEY), parameters.of_optimizer(optimizer), settings.reduction)
+    for stored in embedding.extract(groups):
+        ours = decode(stored, parameters.of_optimizer(optimizer), settings.reduction)
     theirs = {**state_dict, "param_groups": groups}
     inner.check(theirs, optimizer)
     layers = statistics.find_layers(ours.statistics if ours else [])
@@ -103,24 +107,12 @@ def load(state_dict: Any, engine: Engine) -> None:
         optimizer.state, optimizer.param_groups = before
         raise
     if ours is None:
-        if _was_flattened(groups):
-            warnings.warn(
-                "this state dict holds no curvature. If a CSQNOptimizer saved it, torch's "
-                "flatten_optimizer_state_dict=True has dropped it: save and "
-                "load without that option",
-                stacklevel=3,
-            )
         engine.restart_moments()
         return
     ours.strength.task = engine.strength.task
     engine.settings, engine.strength = ours.settings, ours.strength
     engine.statistics = RunningStatistics(layers, ours.settings.hold_statistics)
     engine.commit(ours.protection)
-
-
-def _was_flattened(groups: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether it may have been: `torch.distributed.checkpoint` lists parameters by name."""
-    return any(isinstance(key, str) for group in groups for key in group["params"])
 
 
 def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stored:

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..checks import check_choice, check_tensor
 from ..curvature.term import Layout
 from ..curvature.total import KINDS, Curvature
-from ..tracking import parameters
 
 
 def encode(curvature: Curvature) -> dict[str, Any]:
@@ -22,13 +21,18 @@ def encode(curvature: Curvature) -> dict[str, Any]:
 
 
 def decode(body: Mapping[str, Any], params: Sequence[Tensor], tasks: int) -> Curvature:
-    if any(map(parameters.is_sharded, params)):
-        raise ValueError(
-            "its curvature is not sharded, and FSDP2 shards this optimizer's parameters"
-        )
-    layout = Layout(parameters.local_shapes(params))
-    anchor = decode_anchor(body["anchor"], layout, params[0].device)
-    return Curvature.of(layout, anchor, (k.decode(body, layout, anchor) for k in KINDS), tasks)
+    """If FSDP2 shards the parameters, this process keeps its own part."""
+    layout, device = Layout.of(params), params[0].device
+    whole = layout.whole
+    anchor = decode_anchor(
+        body["anchor"], whole, device if whole is layout else torch.device("cpu")
+    )
+    curvature = Curvature.of(whole, anchor, (k.decode(body, whole, anchor) for k in KINDS), tasks)
+    if whole is layout:
+        return curvature
+    return curvature.rearranged(layout, range(len(params)), anchor.new_empty(layout.size)).to(
+        device
+    )
 
 
 def decode_anchor(stored: Any, layout: Layout, device: torch.device) -> Tensor:

@@ -100,6 +100,11 @@ class Kronecker(LayeredTerm[KroneckerFactors]):
     key = "layers"
     block = KroneckerFactors
 
+    def anchored(self, layout: Layout, anchor: Tensor) -> Kronecker:
+        if self.layers and layout.mesh is not None:
+            raise ValueError("base='kronecker' cannot be used on parameters that FSDP2 shards")
+        return self
+
     def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
         """The new task's factors, and the merged ones."""
         if settings.base != "kronecker":

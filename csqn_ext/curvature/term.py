@@ -75,6 +75,14 @@ class Layout:
         torch.distributed.all_reduce(flat, group=self.mesh.get_group())
         return result
 
+    def on_host(self, flat: Tensor, device: torch.device) -> list[Tensor]:
+        """`split`, with each part whole and on the CPU. One at a time passes through `device`."""
+        parts = self.split(flat)
+        if self.mesh is None:
+            return [part.cpu() for part in parts]
+        moved = ([*parts[:i], part.to(device)] for i, part in enumerate(parts))
+        return [self.gathered(some, [i])[i].cpu() for i, some in enumerate(moved)]
+
     def sum_shards(self, partial: Tensor) -> Tensor:
         """The sum of all processes' partial sums."""
         if self.mesh is None or not partial.numel():
@@ -85,7 +93,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Rearrangement:
-    """Parameters that were reordered, added or grown.
+    """Parameters that were reordered, added, grown or sharded.
 
     New parameter i continues the old one `sources[i]`, which becomes its leading corner.
     """
@@ -103,8 +111,10 @@ class Rearrangement:
     def scatter(self, old: Tensor, new: Tensor) -> Tensor:
         """Copies (..., old N) to its places in (..., new N), and returns the latter."""
         old_parts = self.old.split(old)
-        for part, source in zip(self.new.split(new), self.sources, strict=True):
-            if source is not None:
+        for i, (part, source) in enumerate(zip(self.new.split(new), self.sources, strict=True)):
+            if source is not None and self.old.mesh is None and self.new.mesh is not None:
+                part.copy_(self.new.own(i, old_parts[source]))
+            elif source is not None:
                 corner: tuple[Any, ...] = (..., *map(slice, self.old.shapes[source]))
                 part[corner] = old_parts[source]
         return new

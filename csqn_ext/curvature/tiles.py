@@ -135,6 +135,11 @@ class TiledRows:
         scales = None if self.scales is None else self.scales.to(device)
         return TiledRows(self.values.to(device), scales, self.sign, self.tasks)
 
+    def labels(self) -> dict[str, Any]:
+        """All but the values, for the formats that store those per parameter."""
+        dtype = str(self.values.dtype)
+        return {"rank": self.rank, "sign": self.sign, "tasks": self.tasks, "dtype": dtype}
+
     def encode(self, size: int) -> dict[str, Any]:
         """As plain rows, which do not depend on the tile size."""
         width = min(size, len(self.values) * TILE)

@@ -19,8 +19,6 @@ from ..torch_internals import NO_TORCH_FUNCTION
 class ShardedRows(Tensor):
     """Empty as a tensor. `local` holds columns `start:start + local.shape[1]`, of `width`."""
 
-    __torch_function__ = NO_TORCH_FUNCTION
-
     local: Tensor
     start: int
     width: int
@@ -30,6 +28,21 @@ class ShardedRows(Tensor):
         rows = torch.empty(0, dtype=local.dtype, device="cpu").as_subclass(cls)
         rows.local, rows.start, rows.width = local, start, width
         return rows
+
+    # `async_save` first copies the state dict, in one of two ways: by `new_empty` and the
+    # attributes, or by `zeros_like` and `copy_`.
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.zeros_like:
+            return args[0].new_empty()
+        return NO_TORCH_FUNCTION(func, types, args, kwargs or {})
+
+    def new_empty(self, *_: Any, **__: Any) -> ShardedRows:  # type: ignore[override]
+        return self.of(self.local[:0], self.start, self.width)
+
+    def copy_(self, other: ShardedRows, **_: Any) -> ShardedRows:  # type: ignore[override]
+        self.local = other.local.clone()
+        return self
 
     def size(self) -> _AnyHeight:  # type: ignore[override]
         return _AnyHeight(self)
@@ -65,6 +78,9 @@ class ShardedRows(Tensor):
 class _AnyHeight:
     def __init__(self, rows: ShardedRows) -> None:
         self._rows = rows
+
+    def __len__(self) -> int:
+        return 2
 
     def __eq__(self, saved: Any) -> bool:
         rows = self._rows

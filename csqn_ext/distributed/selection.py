@@ -52,11 +52,15 @@ def check_shardable(settings: Settings, strategy: str | None = None) -> None:
     """`strategy` is None where nothing is estimated."""
     refused = {"reduction=<a function>": callable(settings.reduction)}
     if strategy is not None:
+        sampled = settings.rank > 0 or settings.base != "eigen"
         refused |= {
             f"base={settings.base!r}": settings.base == "kronecker",
-            f"method={settings.method!r}": settings.method == "nystrom",
+            f"method={settings.method!r}": settings.method == "nystrom" and sampled,
             f"fisher={settings.fisher!r}": settings.fisher != "batch" and settings.base != "eigen",
             f"strategy={strategy!r}": strategy not in ("auto", "differences"),
         }
     if names := [name for name, found in refused.items() if found]:
-        raise ValueError(f"{' and '.join(names)} cannot be used on parameters that FSDP2 shards")
+        raise ValueError(
+            f"{' and '.join(names)} cannot be used on parameters that FSDP2 shards. Use auto as it "
+            "is, or method='sr1' or 'bfgs' for a low-rank term"
+        )

@@ -10,10 +10,12 @@ from typing import Any
 import torch
 
 from ..checks import check_choice, check_count
+from ..distributed import selection
 from ..estimation.objective import LossFn
 from ..estimation.products.hessian import STRATEGIES
 from ..optimizer import CSQNOptimizer, engine_of
 from ..strength import budget
+from ..tracking import parameters
 
 
 def check_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -46,6 +48,15 @@ def find_optimizers(optimizers: Iterable[Any], advice: str) -> list[CSQNOptimize
     if not found:
         raise TypeError(f"CSQNCallback needs a CSQNOptimizer; {advice}")
     return found
+
+
+def check_shardable(optimizer: CSQNOptimizer, options: Mapping[str, Any]) -> None:
+    """Refuses before the first step what FSDP2 would rule out after the last."""
+    engine = engine_of(optimizer)
+    state = engine.follow()
+    trained = [p for p in state.selection or state.members if p.requires_grad]
+    if parameters.mesh_of(trained) is not None:
+        selection.check_shardable(engine.settings, options.get("strategy", "auto"))
 
 
 def rebind_budget(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:

@@ -57,7 +57,8 @@ class CSQNCallback(Callback):
         self._batches = 0
         if isinstance(strategy, (DeepSpeedStrategy, FSDPStrategy)):
             raise ValueError(
-                f"CSQNCallback does not work with {type(strategy).__name__}; use 'ddp'"
+                f"CSQNCallback does not work with {type(strategy).__name__}; use 'ddp', or "
+                "ModelParallelStrategy with fully_shard"
             )
         if self._after and type(strategy.launcher).__name__ == "_MultiProcessingLauncher":
             raise ValueError(
@@ -72,6 +73,8 @@ class CSQNCallback(Callback):
         current = common.find_optimizers(trainer.optimizers, "return one from configure_optimizers")
         for optimizer, earlier in zip(current, self._optimizers, strict=False):
             engine_of(optimizer).inherit(engine_of(earlier))
+        for optimizer in current:
+            common.check_shardable(optimizer, self._options)
         self._optimizers = current
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,18 +14,24 @@ from transformers import Trainer, TrainerCallback
 from ..estimation.data.batches import TrainingData
 from ..estimation.objective import LossFn
 from ..estimation.report import ConsolidationReport
+from ..optimizer import CSQNOptimizer, engine_of
+from ..tracking import parameters
 from . import common
 from .sampling import sample_batches
 
 __all__ = ["CSQNCallback", "sample_batches"]
 
-_ADVICE = "pass one to the Trainer as optimizers=(optimizer, None)"
+_ADVICE = (
+    "pass one to the Trainer as optimizers=(optimizer, None), or under FSDP2 a function that "
+    "makes one as optimizer_cls_and_kwargs=(function, {})"
+)
 
 
 class CSQNCallback(TrainerCallback):
     """Consolidates on the training data when training ends, and on `before` when it begins.
 
-    Give each task's `Trainer` the same `CSQNOptimizer`, and this callback.
+    Give each task's `Trainer` the same `CSQNOptimizer`, and this callback. Under FSDP2,
+    where each trainer makes its own optimizer, the callback hands the curvature on.
 
     Args:
         loss_fn: `loss_fn(model, batch)`. By default it is the trainer's own loss, and for `before`
@@ -46,15 +53,21 @@ class CSQNCallback(TrainerCallback):
         self.reports: list[ConsolidationReport] = []
         self._loss_fn, self._options = loss_fn, common.check_options(options)
         self._before, self._after = before, after
+        self._earlier: CSQNOptimizer | None = None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if args.deepspeed or args.fsdp:
-            name = "DeepSpeed" if args.deepspeed else "the Trainer's FSDP"
-            raise ValueError(f"CSQNCallback does not work with {name}; use DDP")
-        (optimizer,), model = (
-            common.find_optimizers([kwargs["optimizer"]], _ADVICE),
-            kwargs["model"],
-        )
+        if args.deepspeed:
+            raise ValueError("CSQNCallback does not work with DeepSpeed; use DDP or FSDP2")
+        (optimizer,) = common.find_optimizers([kwargs["optimizer"]], _ADVICE)
+        model, members = kwargs["model"], parameters.of_optimizer(optimizer)
+        if not any(map(parameters.is_sharded, members)):
+            if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
+                raise ValueError("CSQNCallback does not work with FSDP1; use FSDP2 or DDP")
+        else:  # each trainer makes an optimizer of its own
+            if self._earlier is not None:
+                engine_of(optimizer).inherit(engine_of(self._earlier))
+            self._earlier = optimizer
+        common.check_shardable(optimizer, self._options)
         common.rebind_budget(optimizer, model, self._loss_fn or _trainer_loss())
         if self._before is not None and not optimizer.curvature.tasks:
             options = common.with_all_processes(self._options, args.world_size)

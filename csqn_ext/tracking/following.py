@@ -21,6 +21,8 @@ class KnownModel:
 def catch_up(state: Protection, members: Sequence[Tensor], known: KnownModel | None) -> Protection:
     earlier = set(map(id, state.members))
     newcomers = [p for p in members if id(p) not in earlier]
+    if parameters.sharded_successors(state.members, members):
+        return state.follow(members)
     if newcomers and relinking.may_apply(state):
         trained = [p for p in members if p.requires_grad]
         for holder in owners.modules_holding(newcomers):

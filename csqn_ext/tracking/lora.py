@@ -33,6 +33,7 @@ class Site:
         """The weight as it acts with these values of the adapter."""
         weight, up, down = map(parameters.whole, (self.weight, up, down))
         product = self.scaling * up.flatten(1).float() @ down.flatten(1).float()
+        product = product.to(weight.device)
         return weight + (product.T if self.transposed else product).reshape(weight.shape)
 
 

@@ -112,3 +112,12 @@ def find_successor(old: Tensor, candidates: Sequence[Tensor]) -> Tensor | None:
             if torch.equal(corner, old.detach().to(corner)):
                 return new
     return None
+
+
+def sharded_successors(old: Sequence[Tensor], new: Sequence[Tensor]) -> dict[int, Tensor]:
+    """By the old tensors' ids, if `fully_shard` has replaced them all, as Accelerate lets it do
+    after the optimizer is made."""
+    if any(map(is_sharded, old)) or not all(map(is_sharded, new)):
+        return {}
+    alike = [p.shape for p in old] == [p.shape for p in new]
+    return dict(zip(map(id, old), new, strict=True)) if alike else {}

@@ -37,9 +37,9 @@ class Protection:
         present = set(map(id, members))
         known = set(map(id, (*self.members, *self.params)))
         newcomers = [p for p in parameters.unique(members) if id(p) not in known]
-        successors: dict[int, Tensor] = {}
+        successors = parameters.sharded_successors(self.members, members)
         for old in parameters.unique((*self.params, *(self.selection or ()))):
-            if id(old) in present and id(old) not in discarded:
+            if id(old) in successors or (id(old) in present and id(old) not in discarded):
                 continue
             if (new := parameters.find_successor(old, newcomers)) is not None:
                 successors[id(old)] = new
@@ -86,20 +86,20 @@ class Protection:
         params = tuple(sorted(wanted, key=lambda p: order.get(id(p), len(order))))
         index = {id(p): i for i, p in enumerate(self.params)}
         sources = [index.get(id(p)) for p in params]
-        shapes = parameters.local_shapes(params)
-        curvature = self.curvature
-        for shape, source in zip(shapes, sources, strict=True):
-            if source is not None and not parameters.contains(shape, curvature.shapes[source]):
+        curvature, layout = self.curvature, Layout.of(params)
+        before = curvature.layout.whole.shapes
+        for shape, source in zip(layout.whole.shapes, sources, strict=True):
+            if source is not None and not parameters.contains(shape, before[source]):
                 raise ValueError(
-                    f"protected parameter {source} had shape {tuple(curvature.shapes[source])} and "
+                    f"protected parameter {source} had shape {tuple(before[source])} and "
                     f"now has {tuple(shape)}; a protected parameter can grow, but not shrink"
                 )
         if curvature.anchor.device != params[0].device:
             curvature = curvature.to(params[0].device)
-        if shapes != curvature.shapes or sources != [*range(len(params))]:
+        if layout != curvature.layout or sources != [*range(len(params))]:
             dtype = parameters.compute_dtype(params)
             fill = parameters.flatten(params, curvature.anchor.dtype if curvature.tasks else dtype)
-            curvature = curvature.rearranged(Layout.of(params), sources, fill)
+            curvature = curvature.rearranged(layout, sources, fill)
         return replace(self, curvature=curvature, params=params)
 
 

@@ -1,9 +1,7 @@
 """One rank of test_distributed.py. Each check compares with a single process on the same data."""
 
 import copy
-import datetime
 import io
-import json
 import sys
 import warnings
 from pathlib import Path
@@ -14,12 +12,14 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from csqn_ext import CSQNOptimizer, SlowPathWarning
+import ranks
+from ranks import FOLDER, MESH, RANK, WORLD, assert_same_everywhere, whole
+
+from csqn_ext import CSQNOptimizer
 from csqn_ext.tracking import parameters
 from fixtures import record_optimizers
 from support import (
@@ -34,7 +34,6 @@ from support import (
 )
 
 F64 = torch.float64
-FOLDER = Path(sys.argv[1])
 
 
 def network(dtype=torch.float32, width=7):
@@ -62,10 +61,6 @@ def mine(data):
     return [(x[RANK::WORLD], y[RANK::WORLD]) for x, y in data if len(y) > RANK]
 
 
-def whole(tensors):
-    return flat(t.full_tensor() if parameters.is_sharded(t) else t for t in tensors)
-
-
 def whole_curvature(model, optimizer):
     """The dense B, which each rank gives for its own coordinates."""
     index, offset = [], 0
@@ -82,20 +77,14 @@ def whole_curvature(model, optimizer):
     return dense
 
 
-def assert_same_everywhere(tensor):
-    first = tensor.clone()
-    dist.broadcast(first, 0)
-    assert torch.equal(first, tensor)
-
-
 def check_same_curvature(kind):
     cases = [{}, {"method": "bfgs"}, {"reduction": "ct"}, {"reduction": "fold"}]
+    cases += [{"base": "eigen", "rank": rank, "directions": 2} for rank in (0, 3)]
     if kind == "ddp":
         cases += [
             {"fisher": "sample"},
             {"fisher": "exact"},
             {"base": "kronecker", "method": "nystrom"},
-            {"base": "eigen", "rank": 0, "directions": 2},
         ]
     for options in cases:
         alone = network(F64)
@@ -292,15 +281,4 @@ def check_released_state_dict(kind):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error", SlowPathWarning)
-    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
-    RANK, WORLD = dist.get_rank(), dist.get_world_size()
-    MESH = init_device_mesh("cpu", (WORLD,))
-    passed = []
-    for name in sys.argv[2:]:
-        kind, check = name.split(":")
-        torch.manual_seed(0)
-        globals()[f"check_{check}"](kind)
-        passed.append(name)
-        (FOLDER / f"passed-{WORLD}-{RANK}.json").write_text(json.dumps(passed))
-    dist.destroy_process_group()
+    ranks.main(globals())
