@@ -52,7 +52,7 @@ def gpt2():
 
 def llama():
     sizes = {"hidden_size": 8, "intermediate_size": 13, "num_attention_heads": 2}
-    config = LlamaConfig(23, **sizes, num_hidden_layers=2, initializer_range=0.3, use_cache=False)
+    config = LlamaConfig(vocab_size=23, **sizes, num_hidden_layers=2, initializer_range=0.3, use_cache=False)
     return LlamaForCausalLM(config)
 
 
@@ -297,22 +297,13 @@ def check_lightning(_):
             devices=WORLD,
             strategy=ModelParallelStrategy(WORLD, 1, save_distributed_checkpoint=bool(seed)),
             max_epochs=1,
+            use_distributed_sampler=False,
             callbacks=[callback],
             **dict.fromkeys(off, False),
         )
         loader = torch.utils.data.DataLoader(mine(task(alone, seed)), batch_size=None)
-        trainer.fit(module, iter(loader) if options else Batches(list(loader)), **options)
+        trainer.fit(module, loader, **options)
         return trainer
-
-    class Batches:
-        def __init__(self, items):
-            self.__dict__.update(items=items)
-
-        def __iter__(self):
-            return iter(self.items)
-
-        def __len__(self):
-            return len(self.items)
 
     alone = mlp()
     module, callback, theirs = Module(alone, True), CSQNCallback(generator=seeded()), auto(alone)

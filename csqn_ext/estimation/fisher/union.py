@@ -1,7 +1,7 @@
 """The batch that all processes hold together, and random draws that do not depend on its division.
 
-A prediction's draws follow from its place among all the batch's predictions, sorted by their
-values. So neither the order of the samples, nor padding, nor the number of processes changes them.
+A sample's draws follow from its place among all the batch's samples, sorted by what the model
+predicts. So neither the order of the samples, nor padding, nor the number of processes changes them.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from .distributions import Predictions
 
 K = TypeVar("K", bound=Hashable)
 
-_Marks = tuple[np.ndarray, list[np.ndarray], list[int]]
-"""Of one process: a mark per sample, a mark per counted row of each term, and the terms' widths."""
+_Marks = tuple[np.ndarray, list[np.ndarray], list[tuple[int, int]]]
+"""Of one process: a mark per sample, a mark per counted row of each term, and the terms' shapes."""
 
 
 class Union:
@@ -35,19 +35,25 @@ class Union:
         samples = np.zeros(size)
         if found and size and found[0].shape[0] % size == 0:
             samples = np.bincount(counted[0] // (found[0].shape[0] // size), marks[0], size)
-        everyone: list[_Marks] = team.gather((samples, marks, [p.shape[1] for p in found]))
+        everyone: list[_Marks] = team.gather((samples, marks, [p.shape for p in found]))
         if marks and all(_same(theirs[1], marks) for theirs in everyone):
             team, everyone = ALONE, everyone[:1]  # copies of one batch add nothing to it
         self.team = team
-        self.columns = max(sum(widths) for _, _, widths in everyone)
+        self.columns = max(sum(width for _, width in shapes) for _, _, shapes in everyone)
         """The numbers per prediction, over all terms."""
         self._total = sum(len(theirs) for theirs, _, _ in everyone)
         self._samples = _places([theirs for theirs, _, _ in everyone], team.rank)
+        by_sample = all(r % len(s) == 0 for s, _, shapes in everyone if len(s) for r, _ in shapes)
         self._rows = []
         for i, (p, rows) in enumerate(zip(found, counted, strict=True)):
             places = np.zeros(p.shape[0], np.uint64)
-            terms = [theirs[i] if i < len(theirs) else np.zeros(0) for _, theirs, _ in everyone]
-            places[rows] = _places(terms, team.rank)
+            if not by_sample:
+                terms = [theirs[i] if i < len(theirs) else np.zeros(0) for _, theirs, _ in everyone]
+                places[rows] = _places(terms, team.rank)
+            elif len(rows):  # rows cannot be sorted alone: those after the same prefix are equal
+                owners = rows // (p.shape[0] // size)
+                within = (np.arange(len(rows)) - owners.searchsorted(owners)).astype(np.uint64)
+                places[rows] = self._samples[owners] + within * np.uint64(self._total)
             self._rows.append(places)
 
     def signs(self, term: int, draw: int, rows: Tensor, width: int) -> Tensor:
