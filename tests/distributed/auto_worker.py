@@ -136,7 +136,7 @@ def check_options(name):
 
 def check_the_same_data_on_every_rank(name):
     model = sharded(alone := globals()[name]())
-    ours, theirs = auto(model, directions=64), auto(alone, directions=64)
+    ours, theirs = auto(model), auto(alone)
     assert_agree(two_tasks(model, ours, list), two_tasks(alone, theirs, list))
 
 

@@ -61,7 +61,7 @@ def launch(world, folder):
 def test_on_every_rank(world, check, folder):
     errors = launch(world, folder).stderr[:6000]
     for rank in range(world):
-        record = folder / f"passed-{world}-{rank}.json"
+        record = folder / f"passed-worker-{world}-{rank}.json"
         assert record.exists() and check in json.loads(record.read_text()), errors
 
 

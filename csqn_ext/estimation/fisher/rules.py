@@ -47,9 +47,11 @@ class Rows:
         return rows.to(torch.promote_types(rows.dtype, torch.float32))
 
     def nonzero(self) -> Tensor:
-        """Per row, whether it holds anything but zeros."""
-        features = tuple(range(self.leading, self.view.ndim))
-        return (self.view.abs().amax(features) != 0).flatten()
+        """Per row, whether it holds more than rounding noise, as a first token's query does not."""
+        sizes = self.view.abs().amax(tuple(range(self.leading, self.view.ndim))).flatten()
+        sizes = sizes.to(torch.promote_types(sizes.dtype, torch.float32))
+        noise = 8 * torch.finfo(sizes.dtype).eps * sizes.max() if len(sizes) else 0
+        return ~(sizes <= noise) | sizes.isinf()  # NaN and infinity must reach the check for them
 
 
 @dataclass(frozen=True)
