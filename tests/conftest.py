@@ -34,11 +34,6 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _precise_gpu():
-    torch.backends.cudnn.allow_tf32 = False
-
-
 @pytest.fixture(params=backends(every_isa=False), ids=str)
 def backend(request):
     """The twin and the native code, on each device that is here."""

@@ -35,3 +35,10 @@ def test_the_benchmarks_import_only_public_names():
     sources = {n.module for t in trees for n in ast.walk(t) if isinstance(n, ast.ImportFrom)}
     ours = {source for source in sources if source and source.startswith("csqn_ext")}
     assert {"csqn_ext"} <= ours <= {"csqn_ext", "csqn_ext.integrations.transformers"}
+
+
+@pytest.mark.parametrize("path", sorted(LIBRARY), ids=lambda path: path.name)
+def test_private_names_of_other_libraries_stay_in_their_module(path):
+    used = {n.attr for n in ast.walk(LIBRARY[path]) if isinstance(n, ast.Attribute)}
+    private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    assert path.name == "torch_internals.py" or private <= DEFINED[path]

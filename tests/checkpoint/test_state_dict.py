@@ -238,9 +238,10 @@ def test_a_block_cannot_outgrow_its_file():
         fresh(mlp(), NATIVE)[1].load_state_dict(through_a_file(state))
 
 
-def test_a_flattened_state_dict_says_that_it_lost_the_curvature():
+def test_a_flattened_state_dict_keeps_the_curvature():
     model, optimizer, _ = after_one_task(NATIVE)
     options = dcp.state_dict.StateDictOptions(flatten_optimizer_state_dict=True)
     state = get_optimizer_state_dict(model, optimizer, options=options)
-    with pytest.warns(UserWarning, match="flatten_optimizer_state_dict"):
-        set_optimizer_state_dict(*fresh(model, NATIVE), state, options=options)
+    other, restored = fresh(model, NATIVE)
+    set_optimizer_state_dict(other, restored, state, options=options)
+    assert restored.penalty() == optimizer.penalty() > 0

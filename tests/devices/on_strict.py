@@ -20,20 +20,23 @@ CASES = {
     "kronecker with nystrom": {"base": "kronecker", "method": "nystrom", "reduction": "ct"},
     "sr1": {"reduction": "btree", "storage": torch.int8},
     "bfgs by differences": {"method": "bfgs", "strategy": "differences"},
+    "by vmap": {"strategy": "vmap"},
+    "by the quickest strategy": {"strategy": "auto", "method": "bfgs", "sizes": (600,) * 7},
+    "per sample": {"fisher": "sample", "rank": 0},
     "exact": {"fisher": "exact", "rank": 0},
 }
 
 
-def run(device, max_drift=None, strategy="graph", **options):
+def run(device, max_drift=None, strategy="graph", sizes=(8, 8), **options):
     torch.manual_seed(0)
     layers = nn.Linear(5, 12), nn.LayerNorm(12), nn.Tanh(), nn.Linear(12, 3)
-    model, data = nn.Sequential(*layers).to(device), batches((8, 8), device=device)
+    model, data = nn.Sequential(*layers).to(device), batches(sizes, device=device)
     inner = torch.optim.Adam(model.parameters(), 0.01, eps=1e-2, foreach=False)
     optimizer = CSQNOptimizer(inner, 1.0, **{"rank": 2, "backend": "torch", **options})
     for _ in range(2):
         given = {"generator": seeded(), "max_drift": max_drift, "strategy": strategy}
         optimizer.consolidate(model, data, **given)
-        train(model, optimizer, data * 2)
+        train(model, optimizer, data[:2] * 2)
     optimizer.load_state_dict(optimizer.state_dict())
     optimizer.step()
     cross_entropy(model, data[0]).backward()

@@ -17,7 +17,7 @@ from csqn_ext import precision
 )
 def test_every_base_and_method():
     script = Path(__file__).with_name("on_strict.py")
-    done = subprocess.run([sys.executable, script], text=True, capture_output=True, timeout=400)
+    done = subprocess.run([sys.executable, script], text=True, capture_output=True, timeout=1200)
     assert done.returncode == 0, done.stderr[-4000:]
     assert done.stdout.splitlines()[-1] == "exact"
 

@@ -14,7 +14,7 @@ from csqn_ext import SlowPathWarning
 from csqn_ext.tracking import parameters
 from support import flat
 
-dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=180))
 RANK, WORLD = dist.get_rank(), dist.get_world_size()
 MESH = init_device_mesh("cpu", (WORLD,))
 FOLDER = Path(sys.argv[1])

@@ -15,6 +15,7 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import set_state_dict
 
 from csqn_ext import CSQNOptimizer
+from distributed.launching import assert_passed, torchrun
 from support import ROOT, assert_near, flat, train
 
 pytestmark = pytest.mark.slow
@@ -33,17 +34,6 @@ PLAN = {
 }
 
 
-def torchrun(world, *arguments):
-    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={world}"]
-    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
-    environment["KINETO_LOG_LEVEL"] = "6"
-    if sys.platform == "linux":
-        environment["GLOO_SOCKET_IFNAME"] = "lo"
-    command = [*launcher, *loopback, *map(str, arguments)]
-    return subprocess.run(command, env=environment, text=True, capture_output=True, timeout=400)
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("distributed")
@@ -59,10 +49,7 @@ def launch(world, folder):
 
 @pytest.mark.parametrize(("world", "check"), [(w, check) for w in PLAN for check in PLAN[w]])
 def test_on_every_rank(world, check, folder):
-    errors = launch(world, folder).stderr[:6000]
-    for rank in range(world):
-        record = folder / f"passed-worker-{world}-{rank}.json"
-        assert record.exists() and check in json.loads(record.read_text()), errors
+    assert_passed(check, "worker", world, folder, launch(world, folder))
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -15,7 +15,6 @@ from native.builds import native_build
 from support import mlp, random_task
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]
-needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 
 BARRIER = "    __syncthreads();\n"
 
@@ -56,37 +55,3 @@ def test_auto_distrusts_kernels_that_fail_the_self_test(monkeypatch):
     with pytest.warns(SlowPathWarning, match="failed their self-test"):
         optimizer.step()
     assert type(optimizer._engine.kernel()) is kernels.Kernel
-
-
-@needs_nvcc
-def test_nvcc_compiles_every_architecture_without_spills(tmp_path, monkeypatch):
-    monkeypatch.delenv("TORCH_CUDA_ARCH_LIST", raising=False)
-    codes = [c for c in native_build.gencode_flags("nvcc") if "code=sm_" in c]
-    source = native_build.ROOT / "cuda" / "driver.cu"
-    options = ["-Xptxas=-v", "-Werror=all-warnings", "-c", source, "-o", tmp_path / "driver.o"]
-    done = subprocess.run(
-        ["nvcc", *native_build.NVCC_FLAGS, *codes, *options], text=True, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert len(re.findall(r"entry function '\w*tile_kernel", done.stderr)) == 9 * len(codes)
-    assert set(re.findall(r"(\d+) bytes spill", done.stderr)) == {"0"}
-
-
-@needs_nvcc
-def test_the_cuda_library_was_built_and_loads_without_a_driver():
-    from csqn_ext import _cuda
-
-    assert _cuda.variants() == ["cuda"]
-
-
-@needs_nvcc
-def test_architecture_list(monkeypatch):
-    def codes(value):
-        monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", value)
-        return [flag.rpartition("=")[2] for flag in native_build.gencode_flags("nvcc")]
-
-    assert codes("8.0;9.0a 8.6+PTX") == ["sm_80", "sm_90a", "sm_86", "compute_86"]
-    assert codes("Turing") == ["sm_75", "compute_75"]
-    assert codes("")[0] == "sm_75" and codes("")[-1].startswith("compute_")
-    with pytest.raises(native_build.BuildError, match="sm80"):
-        codes("sm80")

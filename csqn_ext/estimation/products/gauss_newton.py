@@ -13,7 +13,7 @@ from ..fisher.likelihood import predict
 from ..objective import Gradients, Objective
 from .kinks import Pattern
 from .second_order import SecondOrderLayers
-from .strategies import Products, Strategy, central_differences, differentiate_along, stack_of_one
+from .strategies import Products, Strategy, central_differences, derivative_along, stack_of_one, stacked
 
 
 def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:
@@ -21,12 +21,12 @@ def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: in
     with SecondOrderLayers():
         found = predict(objective, batch).predictions
     if not (outputs := [p.output for p in found]):
-        return _pull_back(objective, found, [()] * len(vectors[0]))
+        return _pull_back(objective, found, [(1, ())] * len(vectors[0]))
     free = [torch.zeros_like(output, requires_grad=True) for output in outputs]
     pulled = torch.autograd.grad(
         outputs, objective.params, free, create_graph=True, allow_unused=True
     )
-    return _pull_back(objective, found, differentiate_along(pulled, free, vectors))
+    return _pull_back(objective, found, stacked(derivative_along(pulled, free), vectors, chunk))
 
 
 def differences(
@@ -41,28 +41,28 @@ def differences(
     def outputs() -> Gradients:
         return [p.output.detach() for p in found()]
 
-    return _pull_back(
-        objective,
-        found(),
-        central_differences(objective, outputs, vectors),
-    )
+    slopes = central_differences(objective, outputs, vectors)
+    return _pull_back(objective, found(), ((1, stack_of_one(slope)) for slope in slopes))
 
 
 def _pull_back(
-    objective: Objective, found: Sequence[Predictions], tangents: Iterable[Gradients]
+    objective: Objective, found: Sequence[Predictions], tangents: Iterable[tuple[int, Gradients]]
 ) -> Products:
-    outputs = [p.output for p in found]
-    for pushed in tangents:
+    def pull(weighted: Sequence[Tensor]) -> Gradients:
+        outputs, params = [p.output for p in found], objective.params
+        return torch.autograd.grad(outputs, params, weighted, retain_graph=True, allow_unused=True)
+
+    for count, pushed in tangents:
         weighted = [
-            torch.zeros_like(p.output) if tangent is None else p.product(tangent)
-            for p, tangent in zip(found, pushed, strict=True)
+            p.output.new_zeros(count, *p.output.shape)
+            if stack is None
+            else torch.stack([p.product(tangent) for tangent in stack])
+            for p, stack in zip(found, pushed, strict=True)
         ]
-        products: Gradients = [None] * len(objective.params)
         if found:
-            products = torch.autograd.grad(
-                outputs, objective.params, weighted, retain_graph=True, allow_unused=True
-            )
-        yield 1, stack_of_one(products)
+            yield from stacked(pull, weighted, count)
+        else:
+            yield count, [None] * len(objective.params)
 
 
 LADDER: dict[str, Strategy] = {"graph": graph, "differences": differences}

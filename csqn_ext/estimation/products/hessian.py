@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -17,9 +18,13 @@ from ..data.batches import Batches
 from ..graph import graph_nodes
 from ..objective import DEFAULT_BUDGET, LossFn, Objective
 from . import strategies
+from .race import Race, Way
 from .strategies import Strategy
 
 STRATEGIES = ("auto", *strategies.LADDER)
+
+_VMAP = Way("vmap", True)
+_CPU_CACHE_BYTES = 1 << 24  # a stack that needs more is no quicker than its vectors one by one
 
 
 def hvp(
@@ -49,6 +54,7 @@ def hvp(
         strategy: Where to start on the ladder "vmap" (forward-over-reverse, many vectors at once),
             "graph" (one double-backward graph for all vectors), "differences" (central differences
             of gradients). A strategy that the model rejects gives way to the next, with a warning.
+            "auto" takes "graph" on a CPU, and elsewhere times the first two on the first batches.
         memory_budget: Bytes of temporaries, which bounds the work that is done at once.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
@@ -81,15 +87,14 @@ class HessianProducts:
         ladder: Mapping[str, Strategy] = strategies.LADDER,
     ) -> None:
         self._objective, self._ladder = objective, ladder
-        if strategy == "auto":
-            # Timing the two here would make the rounding, and so a whole run, unrepeatable.
-            # docs/performance.md has the measurements behind the rule.
-            strategy = "graph" if objective.params[0].is_cpu else "vmap"
+        if objective.sharded:
+            strategy = "differences"  # FSDP2 gathers and reduces in hooks, out of autograd's sight
         self.strategy = strategy if strategy in ladder else "graph"
-        if (
-            objective.sharded
-        ):  # FSDP2 gathers and reduces in hooks, which double backward cannot see
-            self.strategy = "differences"
+        # A choice by the clock changes the rounding, and runs on a CPU repeat bit for bit.
+        repeatable = objective.params[0].is_cpu or torch.are_deterministic_algorithms_enabled()
+        timed = strategy == "auto" and not repeatable
+        ways = _ways_of(self.strategy)
+        self._race = Race([*ways, _VMAP] if timed and "vmap" in ladder else ways, timed)
 
     def __call__(self, batches: Batches, vectors: Tensor) -> Tensor:
         objective = self._objective
@@ -118,11 +123,11 @@ class HessianProducts:
     ) -> None:
         done = 0
         while done < len(vectors[0]):
-            run = self._ladder[self.strategy]
+            way = self._race.next()
+            self.strategy, first, started = way.strategy, done, time.perf_counter()
+            run, rest = self._ladder[way.strategy], [v[done:] for v in vectors]
             try:
-                for count, products in run(
-                    self._objective, batch, [v[done:] for v in vectors], chunk
-                ):
+                for count, products in run(self._objective, batch, rest, chunk if way.stacked else 1):
                     for part, product in zip(sums, products, strict=True):
                         if product is not None:
                             part[done : done + count].add_(product.to(part.device), alpha=size)
@@ -131,7 +136,12 @@ class HessianProducts:
                 if self.strategy == "differences":
                     raise
                 self._objective.gradients(batch)  # a fault of the batch itself surfaces here
-                self._step_down("graph" if self.strategy == "vmap" else "differences", error)
+                if not self._race.drop(way):
+                    self._step_down("graph" if self.strategy == "vmap" else "differences", error)
+                continue
+            if self._race.is_open:
+                sums[0][-1].sum().item()  # waits for the device
+                self._race.record(way, (time.perf_counter() - started) / (size * (done - first)))
 
     def _without_padding(self, directions: list[Tensor]) -> list[Tensor]:
         """An embedding's padding row is a constant to backward passes, but not to forward-mode
@@ -149,6 +159,8 @@ class HessianProducts:
                 if 0 <= table.padding_idx - first < directions[i].shape[1]:
                     directions[i] = directions[i].clone()
                     directions[i][:, table.padding_idx - first] = 0
+            elif self._race.drop(_VMAP):
+                self.strategy = "graph"
             elif self.strategy == "vmap":
                 self._step_down("graph", ValueError("a tied embedding has a padding row"))
             elif self.strategy == "differences" and "vmap" in self._ladder:
@@ -160,14 +172,21 @@ class HessianProducts:
 
     def _step_down(self, strategy: str, error: Exception) -> None:
         self._objective.step_down(f"strategy {self.strategy!r}", repr(strategy), error)
-        self.strategy = strategy
+        self.strategy, self._race = strategy, Race(_ways_of(strategy))
 
     def _chunk(self, batch: Any, vectors: Tensor) -> int:
-        """Vectors per pass. Their temporaries stay within the budget, and under one more stack."""
-        if self.strategy != "vmap" or not len(vectors):
+        """Vectors per pass. Their temporaries stay within the budget, and unless they are few,
+        under one more stack."""
+        if self.strategy == "differences" or len(vectors) < 2:
+            return 1
+        room = self._objective.budget
+        if vectors.is_cpu and self.strategy == "graph":
+            room = min(room, _CPU_CACHE_BYTES)
+        if room < 6 * vectors[0].nbytes:
             return 1
         each = 4 * joining.activation_bytes(self._objective, batch) + 3 * vectors[0].nbytes
-        return max(1, min(self._objective.budget // each, len(vectors) // 4))
+        few = each * len(vectors) <= _CPU_CACHE_BYTES and self.strategy == "graph"
+        return max(1, min(room // each, len(vectors) if few else len(vectors) // 4))
 
     def _check_custom_functions(self, batch: Any, vectors: Sequence[Tensor]) -> None:
         """A custom backward may not be differentiable, and autograd then drops terms in silence."""
@@ -194,3 +213,8 @@ class HessianProducts:
                 )
         except Exception as failure:
             self._step_down("differences", failure)
+
+
+def _ways_of(strategy: str) -> list[Way]:
+    """A graph that takes no stack still takes single vectors."""
+    return [Way(strategy, True), *([Way(strategy, False)] if strategy == "graph" else [])]

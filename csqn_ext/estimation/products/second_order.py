@@ -1,10 +1,4 @@
-"""Convolution and frozen BatchNorm with a quicker double backward on the CPU.
-
-The values are torch's own. Its double backward of a convolution transposes batch and channels and
-convolves with an image-sized kernel, which oneDNN does not optimize. But a convolution is a
-trilinear form of input, weight and output gradient, so each derivative of any order is one of the
-three ordinary kernels.
-"""
+"""Convolution and frozen BatchNorm with a quicker double backward on the CPU."""
 
 from __future__ import annotations
 
@@ -13,11 +7,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import Function
-from torch.nn.grad import conv2d_input, conv2d_weight
 from torch.overrides import TorchFunctionMode
 
-_OUTPUT, _INPUT, _WEIGHT = range(3)
+from .convolution import OUTPUT, Contraction, Geometry
+
+_FORMATS = torch.contiguous_format, torch.channels_last
 
 
 class SecondOrderLayers(TorchFunctionMode):
@@ -31,37 +25,6 @@ class SecondOrderLayers(TorchFunctionMode):
             if result is not None:
                 return result
         return func(*args, **kwargs)
-
-
-class _Contraction(Function):
-    """One of (output, input, weight), from the other two."""
-
-    @staticmethod
-    def forward(ctx: Any, wanted: int, geometry: Any, first: Tensor, second: Tensor) -> Tensor:
-        ctx.wanted, ctx.geometry = wanted, geometry
-        ctx.save_for_backward(first, second)
-        ctx.set_materialize_grads(False)
-        input_shape, weight_shape, options = geometry
-        if wanted == _OUTPUT:
-            return F.conv2d(first, second, None, *options)
-        if wanted == _INPUT:
-            return conv2d_input(input_shape, second, first, *options)
-        return conv2d_weight(second, weight_shape, first, *options)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        given = [role for role in range(3) if role != ctx.wanted]
-        known = {ctx.wanted: grad, **dict(zip(given, ctx.saved_tensors, strict=True))}
-        return (
-            None,
-            None,
-            *(
-                _Contraction.apply(role, ctx.geometry, *(known[r] for r in range(3) if r != role))
-                if needed and grad is not None
-                else None
-                for role, needed in zip(given, ctx.needs_input_grad[2:], strict=True)
-            ),
-        )
 
 
 def _is_plain(x: Any) -> bool:
@@ -94,8 +57,11 @@ def _conv2d(
 ) -> Tensor | None:
     if isinstance(padding, str):
         return None
-    geometry = input.shape, weight.shape, (stride, padding, dilation, groups)
-    output = _Contraction.apply(_OUTPUT, geometry, input, weight)
+    geometry = Geometry.of(input, weight, groups, stride, padding, dilation)
+    output = Contraction.apply(OUTPUT, geometry, input, weight)
+    if geometry.by_taps:  # the model may take a view that needs torch's own memory format
+        last = any(t.stride(1) == 1 and not t.is_contiguous() for t in (input, weight))
+        output = output.contiguous(memory_format=_FORMATS[last])
     return output if bias is None else output + bias[:, None, None]
 
 

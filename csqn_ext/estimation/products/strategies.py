@@ -7,6 +7,7 @@ some rows at a time, in the same form. None stands for zeros.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from .kinks import Pattern
 from .second_order import SecondOrderLayers
 
 Products = Iterator[tuple[int, Gradients]]
+Product = Callable[[Sequence[Tensor]], Gradients]
 Strategy = Callable[[Objective, Any, Sequence[Tensor], int], Products]
 
 
@@ -39,29 +41,43 @@ def vmap(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int
 
 
 def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:
-    """Builds the gradient's graph once, and differentiates it along each vector."""
+    """Builds the gradient's graph once, and differentiates it along `chunk` vectors at a time."""
     params = objective.params
     with SecondOrderLayers():
         loss = objective.loss(batch)
     gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
-    for products in differentiate_along(gradients, params, vectors):
-        yield 1, stack_of_one(products)
+    yield from stacked(derivative_along(gradients, params), vectors, chunk)
 
 
-def differentiate_along(
-    gradients: Gradients, inputs: Sequence[Tensor], vectors: Sequence[Tensor]
-) -> Iterator[Gradients]:
-    """For each vector v, the derivative of gradients · v with respect to `inputs`."""
-    live = [
-        (g, v) for g, v in zip(gradients, vectors, strict=True) if g is not None and g.requires_grad
-    ]
-    for row in range(len(vectors[0])):
-        outputs, weights = [g for g, _ in live], [v[row].to(g) for g, v in live]
-        yield (
-            torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True)
-            if live
-            else [None] * len(inputs)
-        )
+def derivative_along(gradients: Gradients, inputs: Sequence[Tensor]) -> Product:
+    """From a vector v to the derivative of gradients · v with respect to `inputs`."""
+    live = {i: g for i, g in enumerate(gradients) if g is not None and g.requires_grad}
+
+    def product(vector: Sequence[Tensor]) -> Gradients:
+        if not live:
+            return [None] * len(inputs)
+        outputs, weights = list(live.values()), [vector[i].to(g) for i, g in live.items()]
+        return torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True)
+
+    return product
+
+
+def stacked(product: Product, vectors: Sequence[Tensor], chunk: int) -> Products:
+    """Several vectors pass through each layer as one larger product."""
+
+    def present(*vector: Tensor) -> dict[int, Tensor]:
+        found[:] = product(vector)
+        return {i: tensor for i, tensor in enumerate(found) if tensor is not None}
+
+    found: list[Tensor | None] = []
+    for start in range(0, len(vectors[0]), chunk):
+        if chunk == 1:
+            yield 1, stack_of_one(product([v[start] for v in vectors]))
+            continue
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")  # it then loops
+            stacks = torch.func.vmap(present)(*(v[start : start + chunk] for v in vectors))
+        yield min(chunk, len(vectors[0]) - start), [stacks.get(i) for i in range(len(found))]
 
 
 def differences(

@@ -5,6 +5,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from csqn_ext import CSQNOptimizer, SlowPathWarning, hvp
+from csqn_ext.estimation.products.race import Race, Way
 from support import IMAGE, assert_near, batches, convnet, dense_hessian, mlp
 
 F64 = torch.float64
@@ -217,3 +218,33 @@ def test_kinks_that_cannot_be_held_are_named():
             torch.ones(1, 66),
             strategy="differences",
         )
+
+
+def test_all_vectors_pass_through_a_layer_together():
+    def products(count):
+        with torch.profiler.profile() as profile:
+            hvp(mlp(), batches((8,)), torch.ones(count, 66))
+        return sum(event.name == "MmBackward0" for event in profile.events())
+
+    assert products(20) == products(2) > 0
+
+
+def test_a_graph_that_takes_no_stack_takes_single_vectors_without_a_warning():
+    def loss_fn(model, batch):
+        hidden = model[0](batch[0])
+        hidden.register_hook(lambda grad: grad * (1 + 0 * grad.sum().item()))
+        return F.cross_entropy(model[1:](hidden), batch[1])
+
+    model, data = mlp(F64), batches(dtype=F64)
+    got = hvp(model, data, torch.eye(66, dtype=F64), loss_fn)
+    assert_near(got, dense_hessian(model, data), 1e-12)
+
+
+def test_a_race_is_won_by_the_quickest_turn():
+    ways = [Way("graph", True), Way("graph", False), Way("vmap", True)]
+    race, seconds = Race(ways, timed=True), iter([1, 2, 9, 1, 2, 0.5])
+    while race.is_open:
+        race.record(race.next(), next(seconds))
+    assert race.next() == ways[2]
+    assert race.drop(ways[2]) and race.next() == ways[0]
+    assert race.drop(ways[0]) and not race.drop(ways[1])
