@@ -13,6 +13,17 @@ from .config import NAMES, PRESETS
 from .errors import BenchError
 
 _REDUCTIONS = ("none", "ct", "btree", "mrt", "fold")
+_SUITES = (
+    "step",
+    "host",
+    "rotation",
+    "hvp",
+    "memory",
+    "storage",
+    "bases",
+    "auto",
+    "language-model",
+)
 _EXTRAS = {
     **dict.fromkeys(("torchvision", "matplotlib", "PIL", "scipy", "filelock"), "bench"),
     **dict.fromkeys(("transformers", "peft", "timm"), "pretrained"),
@@ -115,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     kernels.add_argument(
         "--suite",
         nargs="+",
-        choices=("step", "hvp", "memory", "storage", "bases", "auto", "language-model"),
+        choices=_SUITES,
         default=["step"],
     )
     kernels.add_argument(

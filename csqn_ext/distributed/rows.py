@@ -37,7 +37,7 @@ class ShardedRows(Tensor):
             return args[0].new_empty()
         return NO_TORCH_FUNCTION(func, types, args, kwargs or {})
 
-    def new_empty(self, *_: Any, **__: Any) -> ShardedRows:  # type: ignore[override]
+    def new_empty(self, *_: Any, **__: Any) -> ShardedRows:
         return self.of(self.local[:0], self.start, self.width)
 
     def copy_(self, other: ShardedRows, **_: Any) -> ShardedRows:  # type: ignore[override]

@@ -112,8 +112,8 @@ class _Stack:
         sums = _leading(sums, len(wide), left.shape[2], wide.shape[2])
         row = wide[:, -1] if self._shared_row else None
         operands = tall, right, thin, right_back.mT, wide, left.mT, sums, left_back
-        single = len(wide) == 1
-        return _Products(*(t[0] if single else t for t in operands), row), sums.numel()
+        matrices = [t[0] if len(wide) == 1 else t for t in operands]
+        return _Products._make([*matrices, row]), sums.numel()
 
     def patches(self) -> Iterator[Patch]:
         for layer, planes, (rows, columns) in zip(
@@ -181,7 +181,8 @@ class Panel:
     def rotate(self, inward: bool, planes: int = 1) -> None:
         """X ← Q_leftᵀ X Q_right for every layer in the first so many planes, or the reverse."""
         if (inward, planes) not in self._rotations:
-            found, used = [], 0
+            found: list[_Products] = []
+            used = 0
             for stack in self._stacks:
                 products, size = stack.products(inward, planes, self._sums[used:])
                 found, used = [*found, products], used + size

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from ..curvature.diagonal import Diagonal
+from ..curvature.eigenbasis import Eigenbasis, EigenFactors
 from ..curvature.low_rank import LowRank
+from ..curvature.matrix import LayerMatrix
+from ..curvature.spectral import SpectralFactor
 from ..curvature.term import Layout
 from ..curvature.tiles import TiledRows
 from ..curvature.total import Curvature
@@ -17,24 +20,31 @@ from .loader import Library
 from .native import NativeKernel
 from .twin import Kernel
 
-_SHAPES = ((37, 11), (5,), (301,))
+_SHAPES = ((37, 11), (37,), (301,))
 _RANK = 37
-_MORE = ((torch.float32, 0), (torch.float32, 260))
-"""No low-rank term, as in the eigenbasis; and more rows than shared memory can hold."""
+_CASES = (
+    *((storage, _RANK, False) for storage in records.STORAGE),
+    (torch.float32, 0, False),
+    (torch.float32, 260, False),  # more rows than shared memory can hold
+    (torch.float32, 0, True),
+)
+"""The storage, the rank, and whether the first two parameters have a basis."""
 
 
 def run(library: Library, device: torch.device) -> str | None:
     """Returns what went wrong, or None. Leaves the global random state alone."""
+    host = torch.device("cpu")  # where there is no TF32
     try:
         with torch.inference_mode(False), torch.no_grad():
-            for storage, rank in [*((storage, _RANK) for storage in records.STORAGE), *_MORE]:
-                got = _trajectory(library, device, storage, rank).cpu()
-                want = _trajectory(
-                    None, torch.device("cpu"), storage, rank
-                )  # where there is no TF32
+            for case in _CASES:
+                got, want = (
+                    _trajectory(library, device, *case).cpu(),
+                    _trajectory(None, host, *case),
+                )
                 if not torch.allclose(got, want, rtol=1e-3, atol=1e-4):
                     error = (got - want).abs().max().item()
-                    return f"with {storage} storage they differ from torch by {error:.3g}"
+                    where = "in the eigenbasis" if case[2] else f"with {case[0]} storage"
+                    return f"{where} they differ from torch by {error:.3g}"
     except torch.OutOfMemoryError:
         raise  # it passes, so it must not be remembered as a failure
     except RuntimeError as error:
@@ -43,7 +53,7 @@ def run(library: Library, device: torch.device) -> str | None:
 
 
 def _trajectory(
-    library: Library | None, device: torch.device, storage: torch.dtype, rank: int
+    library: Library | None, device: torch.device, storage: torch.dtype, rank: int, rotated: bool
 ) -> Tensor:
     generator = torch.Generator().manual_seed(0)
 
@@ -58,12 +68,14 @@ def _trajectory(
         )
         for s in (1, -1)
     )
-    curvature = Curvature.of(
-        Layout(parameters.local_shapes(params)),
-        normal(size),
-        [Diagonal(normal(size).abs()), LowRank(blocks)],
-        1,
-    )
+    diagonal, layers = normal(size).abs(), []
+    if rotated:
+        rows, columns = _SHAPES[0]
+        sides = (SpectralFactor(normal(n, 3), normal(n).abs()) for n in (rows, columns + 1))
+        layers.append(EigenFactors(LayerMatrix(0, 1), *sides))
+        diagonal[: rows * (columns + 1)] = 0
+    terms = Diagonal(diagonal), LowRank(blocks), Eigenbasis(tuple(layers))
+    curvature = Curvature.of(Layout(parameters.local_shapes(params)), normal(size), terms, 1)
     state = Protection(curvature, params, None, params)
     kernel = Kernel(state) if library is None else NativeKernel(state, library)
     optimizer = torch.optim.Adam(params, lr=0.1, eps=0.1)
@@ -72,7 +84,9 @@ def _trajectory(
             p.grad = normal(*p.shape)
         if step == 2:
             params[0].mul_(0.5)
-        if not kernel.fused_step(optimizer, 0.5):
+        if rotated:
+            kernel.rotated_step(optimizer, 0.5)
+        elif not kernel.fused_step(optimizer, 0.5):
             kernel.add_gradient(0.5)
             optimizer.step()
     optimizer.zero_grad()

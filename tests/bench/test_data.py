@@ -1,7 +1,9 @@
 import functools
+import hashlib
 import http.server
 import os
 import pickle
+import shutil
 import threading
 
 import numpy as np
@@ -173,3 +175,18 @@ def test_a_failed_download_leaves_nothing_in_the_way(tmp_path, monkeypatch):
         with pytest.raises(BenchError, match=f"downloading {name}"):
             data.load(name, tmp_path, download=True)
         assert not os.listdir(tmp_path)
+
+
+def test_tiny_imagenet_is_kept_only_with_its_checksum(tmp_path, monkeypatch):
+    arrays = write_packed("tiny-imagenet", tmp_path / "served")
+    served = tmp_path / "served" / "tiny-imagenet-200.zip"
+    monkeypatch.setattr(
+        torchvision.datasets.utils,
+        "download_url",
+        lambda url, folder, name: shutil.copy(served, folder),
+    )
+    with pytest.raises(BenchError, match="not the published file"):
+        data.load("tiny-imagenet", tmp_path / "data", download=True)
+    assert not os.listdir(tmp_path / "data")
+    monkeypatch.setattr(folders, "TINY_IMAGENET_MD5", hashlib.md5(served.read_bytes()).hexdigest())
+    assert_holds(data.load("tiny-imagenet", tmp_path / "data", download=True), arrays)

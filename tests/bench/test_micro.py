@@ -2,9 +2,10 @@ import json
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from csqn_bench.cli import main
-from csqn_bench.micro import bases, sampler, timing
+from csqn_bench.micro import bases, host, rotation, sampler, timing
 from csqn_bench.micro.baselines import Baselines
 from support import Reference, assert_near, batches, dense_hessian, flat, mlp, random_task
 
@@ -54,3 +55,23 @@ def test_the_bases_are_timed_with_their_curvature(monkeypatch):
     monkeypatch.setattr(bases, "TASKS", 1)
     (rows,) = bases.measure(torch.device("cpu"), rounds=1)
     assert [(row["K"] > 0, row["ms"] > 0) for row in rows] == [(True, True), *[(False, True)] * 2]
+
+
+def test_the_host_suite_compares_with_fused_adam(monkeypatch):
+    monkeypatch.setattr(host, "LAYERS", 3)
+    (rows,) = host.measure(torch.device("cpu"), rounds=1)
+    assert [row["method"] for row in rows] == ["fused Adam", "EWC", "K = 20", "auto"]
+    assert {row["tensors"] for row in rows} == {6}
+
+
+def test_the_rotations_arithmetic_is_counted_as_torch_counts_it(monkeypatch):
+    monkeypatch.setattr(rotation, "DIRECTIONS", 3)
+    layer, left, right = torch.nn.Linear(9, 7), torch.ones(7, 3), torch.ones(10, 3)
+    with FlopCounterMode(display=False) as counter:
+        left @ (left.T @ (torch.ones(7, 10) @ right @ right.T))
+    assert rotation.operations(layer) == 3 * counter.get_total_flops()
+
+    monkeypatch.setattr(rotation, "CASES", {"mlp": rotation.CASES["mlp"]})
+    monkeypatch.setattr(rotation, "GEMM_SIDE", 64)
+    ((row,),) = rotation.measure(torch.device("cpu"), rounds=1)
+    assert row["bound_over_plain"] > 1

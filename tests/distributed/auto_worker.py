@@ -52,7 +52,9 @@ def gpt2():
 
 def llama():
     sizes = {"hidden_size": 8, "intermediate_size": 13, "num_attention_heads": 2}
-    config = LlamaConfig(vocab_size=23, **sizes, num_hidden_layers=2, initializer_range=0.3, use_cache=False)
+    config = LlamaConfig(
+        vocab_size=23, **sizes, num_hidden_layers=2, initializer_range=0.3, use_cache=False
+    )
     return LlamaForCausalLM(config)
 
 
@@ -211,7 +213,9 @@ def check_checkpoint_options(kind):
     wrap = sharded if kind == "fsdp" else copy.deepcopy
     folders = (FOLDER / f"options-{kind}-{WORLD}-{i}" for i in itertools.count())
     alone, data = mlp(), task(mlp(), 5)
-    two_tasks(model := wrap(alone), optimizer := auto(model, rank=2, method="bfgs"), list, max_drift=0.01)
+    two_tasks(
+        model := wrap(alone), optimizer := auto(model, rank=2, method="bfgs"), list, max_drift=0.01
+    )
     weights = copy.deepcopy(api.get_model_state_dict(model))
 
     def on_disk(state, blank, save=dcp.save):

@@ -1,11 +1,7 @@
 """Real processes on gloo over loopback. worker.py holds the checks."""
 
 import functools
-import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest

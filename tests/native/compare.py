@@ -13,7 +13,10 @@ from pathlib import Path
 import torch
 
 from csqn_ext.curvature.diagonal import Diagonal
+from csqn_ext.curvature.eigenbasis import Eigenbasis, EigenFactors
 from csqn_ext.curvature.low_rank import LowRank
+from csqn_ext.curvature.matrix import LayerMatrix
+from csqn_ext.curvature.spectral import SpectralFactor
 from csqn_ext.curvature.term import Layout
 from csqn_ext.curvature.tiles import TiledRows
 from csqn_ext.curvature.total import Curvature
@@ -27,9 +30,13 @@ F32, BF16, F16, I8 = torch.float32, torch.bfloat16, torch.float16, torch.int8
 RULES = {
     "adam": (torch.optim.Adam, {"lr": 0.1, "eps": 0.1, "weight_decay": 0.1}),
     "adamw": (torch.optim.AdamW, {"lr": 0.1, "eps": 0.1}),
+    "fused": (torch.optim.AdamW, {"lr": 0.1, "eps": 0.1, "fused": True}),
     "sgd": (torch.optim.SGD, {"lr": 0.1}),
     "nesterov": (torch.optim.SGD, {"lr": 0.1, "momentum": 0.9, "nesterov": True}),
 }
+
+LAYERS = [(9, 31), (9,), (6, 2, 3, 3), (9, 31), (9,), (33, 5), (5,), (130,)]
+BASES = [LayerMatrix(0, 1), LayerMatrix(2), LayerMatrix(3, 4), LayerMatrix(5, 6, transposed=True)]
 
 # Shapes, ranks of the blocks, storage, parameter dtype, rule, and the shim's shared memory.
 CASES = [
@@ -44,6 +51,11 @@ CASES = [
     ([(6, 2, 5, 5), (77,)], [5], BF16, BF16, "adamw", 65536),
     ([(403,)], [5], I8, F16, "nesterov", 65536),
     ([(13001,)], [2], F32, F32, "adam", 65536),
+    ([(257,), (3,), (40, 7)], [], F32, F32, "fused", 65536),
+    (LAYERS, [], F32, F32, "adam", 65536),
+    (LAYERS, [], F32, F32, "fused", 65536),
+    (LAYERS, [], F32, BF16, "adamw", 65536),
+    (LAYERS, [3], F32, F32, "adamw", 65536),
 ]
 
 
@@ -65,12 +77,15 @@ def problem(shapes, ranks, storage, dtype):
         TiledRows.of(torch.randn(rank, -(-size // (i + 1))) / size**0.5, storage, sign=(-1) ** i)
         for i, rank in enumerate(ranks)
     )
-    curvature = Curvature.of(
-        Layout(parameters.local_shapes(params)),
-        torch.randn(size),
-        [Diagonal(torch.rand(size)), LowRank(blocks)],
-        1,
-    )
+    layout, diagonal, layers = Layout(parameters.local_shapes(params)), torch.rand(size), []
+    for matrix in BASES if shapes is LAYERS else ():
+        widths = matrix.widths(layout.shapes)
+        sides = (SpectralFactor(torch.randn(n, 3), torch.rand(n)) for n in widths)
+        layers.append(EigenFactors(matrix, *sides))
+        for index in matrix.indices:
+            layout.split(diagonal)[index].zero_()
+    terms = Diagonal(diagonal), LowRank(blocks), Eigenbasis(tuple(layers))
+    curvature = Curvature.of(layout, torch.randn(size), terms, 1)
     params = tuple(p.requires_grad_(i != 1) for i, p in enumerate(params))
     return Protection(curvature, params, None, params)
 
@@ -88,7 +103,9 @@ def trajectory(state, rule, library, rebind=False):
             state.params[-1].data.mul_(0.5)
         if rebind:
             kernel = NativeKernel(state, library)
-        if library:
+        if state.curvature.layers:
+            kernel.rotated_step(optimizer, 0.5)
+        elif library:
             assert kernel.fused_step(optimizer, 0.5)
         else:
             kernel.add_gradient(0.5)

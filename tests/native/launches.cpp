@@ -104,11 +104,13 @@ cudaError_t cudaFuncSetAttribute(const void* kernel, cudaFuncAttribute attribute
 }
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
-  *value = std::map<cudaDeviceAttr, int>{
-      {cudaDevAttrMultiProcessorCount, gpu.numSms},
-      {cudaDevAttrMaxThreadsPerMultiProcessor, gpu.maxThreadsPerMultiprocessor},
-      {cudaDevAttrMaxSharedMemoryPerBlockOptin, int(gpu.sharedMemPerBlockOptin)},
-  }.at(attribute);
+  *value =
+      std::map<cudaDeviceAttr, int>{
+          {cudaDevAttrMultiProcessorCount, gpu.numSms},
+          {cudaDevAttrMaxThreadsPerMultiProcessor, gpu.maxThreadsPerMultiprocessor},
+          {cudaDevAttrMaxSharedMemoryPerBlockOptin, int(gpu.sharedMemPerBlockOptin)},
+      }
+          .at(attribute);
   return cudaSuccess;
 }
 

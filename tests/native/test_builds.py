@@ -1,8 +1,5 @@
 """The native code under the sanitizers, and the CUDA code as far as it goes without a GPU."""
 
-import re
-import shutil
-import subprocess
 import sys
 
 import pytest
@@ -11,7 +8,6 @@ import torch
 from csqn_ext import CSQNOptimizer, SlowPathWarning, kernels
 from csqn_ext.kernels import loader, selftest
 from native import builds, compare
-from native.builds import native_build
 from support import mlp, random_task
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]

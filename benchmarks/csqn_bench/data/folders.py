@@ -19,6 +19,7 @@ from .imageset import Arrays, DamagedFile
 
 NOTMNIST_URL = "http://yaroslavvb.com/upload/notMNIST/notMNIST_small.tar.gz"
 TINY_IMAGENET_URL = "http://cs231n.stanford.edu/tiny-imagenet-200.zip"
+TINY_IMAGENET_MD5 = "90528d7ca1a48142e341f4ef8d21d0de"
 
 _LETTERS = tuple("ABCDEFGHIJ")
 
@@ -30,7 +31,7 @@ def download_notmnist(root: Path) -> None:
 
 
 def download_tiny_imagenet(root: Path) -> None:
-    _download(TINY_IMAGENET_URL, root / "tiny-imagenet-200.zip")
+    _download(TINY_IMAGENET_URL, root / "tiny-imagenet-200.zip", TINY_IMAGENET_MD5)
 
 
 def read_notmnist(path: Path) -> Arrays:
@@ -77,8 +78,8 @@ def read_tiny_imagenet(path: Path) -> Arrays:
     return Arrays(*_stack(train), *_stack(test), skipped)
 
 
-def _download(url: str, target: Path) -> None:
-    from torchvision.datasets.utils import download_url
+def _download(url: str, target: Path, md5: str | None = None) -> None:
+    from torchvision.datasets.utils import check_md5, download_url
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
@@ -88,6 +89,8 @@ def _download(url: str, target: Path) -> None:
                 read()
         except (EOFError, zlib.error, tarfile.TarError, zipfile.BadZipFile) as error:
             raise OSError(f"what {url} sent is cut short, or no archive: {error}") from error
+        if md5 is not None and not check_md5(Path(folder) / target.name, md5):
+            raise OSError(f"what {url} sent is not the published file, whose MD5 is {md5}")
         (Path(folder) / target.name).replace(target)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import environment, files, tables
 from ..errors import BenchError
-from . import bases, consolidation, language_model, plot, sampler, step, storage
+from . import bases, consolidation, host, language_model, plot, rotation, sampler, step, storage
 
 VERSION = 1
 
@@ -37,6 +37,8 @@ def main(
         "memory": sampler.measure_memory(device),
         "storage": storage.measure(device),
         "bases": bases.measure(device, rounds),
+        "host": host.measure(device, rounds),
+        "rotation": rotation.measure(device, rounds),
         "auto": consolidation.measure(device, rounds),
         "language-model": language_model.measure(device, rounds),
     }

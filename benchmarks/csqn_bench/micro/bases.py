@@ -35,7 +35,7 @@ def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]
         optimizer = CSQNOptimizer(torch.optim.Adam(model.parameters()), 1.0, **options)
         for batch in data:
             optimizer.consolidate(model, [batch], progress=False)
-        contenders[label] = functools.partial(_train_step, model, optimizer, data[0])
+        contenders[label] = functools.partial(train_step, model, optimizer, data[0])
         columns[label] = optimizer.curvature.rank
     times = timing.interleaved(contenders, device, rounds)
     yield [
@@ -44,7 +44,7 @@ def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]
     ]
 
 
-def _train_step(model: nn.Module, optimizer: CSQNOptimizer, batch: Batch) -> None:
+def train_step(model: nn.Module, optimizer: torch.optim.Optimizer, batch: Batch) -> None:
     optimizer.zero_grad()
     F.cross_entropy(model(batch[0]), batch[1]).backward()
     optimizer.step()

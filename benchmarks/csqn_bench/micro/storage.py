@@ -16,7 +16,8 @@ from .step import STORAGE
 
 def measure(device: torch.device) -> Iterator[list[dict[str, Any]]]:
     """One estimate of the first task, stored three ways, at the weights after the second task."""
-    config = replace(demo.CONTENDERS[-1], tasks=2, device=str(device))
+    paper = next(config for config in demo.CONTENDERS if config.method == "csqn-s")
+    config = replace(paper, tasks=2, device=str(device))
     experiment = demo.experiment(config)
     model, tasks = experiment.model, iter(experiment)
     next(tasks)

@@ -62,7 +62,7 @@ def find_calls(
     index, settled = {id(p): i for i, p in enumerate(params)}, dict(splits or {})
     nodes = graph_nodes(roots)
     added = _added_vectors(nodes, index)
-    calls = []
+    calls: list[Call] = []
     for node in nodes:
         kind, slots = RULES.get(kind_of(node), (MatrixProduct, ()))
         for rule in (kind(node, slot) for slot in slots):

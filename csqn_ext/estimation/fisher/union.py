@@ -1,7 +1,7 @@
 """The batch that all processes hold together, and random draws that do not depend on its division.
 
 A sample's draws follow from its place among all the batch's samples, sorted by what the model
-predicts. So neither the order of the samples, nor padding, nor the number of processes changes them.
+predicts. So the order of the samples, padding and the number of processes do not change them.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Union:
         marks = [
             p.marks().cpu().double().numpy()[rows] for p, rows in zip(found, counted, strict=True)
         ]
-        samples = np.zeros(size)
+        samples: np.ndarray = np.zeros(size)
         if found and size and found[0].shape[0] % size == 0:
             samples = np.bincount(counted[0] // (found[0].shape[0] // size), marks[0], size)
         everyone: list[_Marks] = team.gather((samples, marks, [p.shape for p in found]))

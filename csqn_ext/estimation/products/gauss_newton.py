@@ -13,7 +13,14 @@ from ..fisher.likelihood import predict
 from ..objective import Gradients, Objective
 from .kinks import Pattern
 from .second_order import SecondOrderLayers
-from .strategies import Products, Strategy, central_differences, derivative_along, stack_of_one, stacked
+from .strategies import (
+    Products,
+    Strategy,
+    central_differences,
+    derivative_along,
+    stack_of_one,
+    stacked,
+)
 
 
 def graph(objective: Objective, batch: Any, vectors: Sequence[Tensor], chunk: int) -> Products:

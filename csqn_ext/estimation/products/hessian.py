@@ -127,7 +127,9 @@ class HessianProducts:
             self.strategy, first, started = way.strategy, done, time.perf_counter()
             run, rest = self._ladder[way.strategy], [v[done:] for v in vectors]
             try:
-                for count, products in run(self._objective, batch, rest, chunk if way.stacked else 1):
+                for count, products in run(
+                    self._objective, batch, rest, chunk if way.stacked else 1
+                ):
                     for part, product in zip(sums, products, strict=True):
                         if product is not None:
                             part[done : done + count].add_(product.to(part.device), alpha=size)

@@ -9,7 +9,7 @@ from torch import nn
 
 from csqn_ext import hvp
 from csqn_ext.estimation.products import convolution
-from csqn_ext.estimation.products.convolution import OUTPUT, Contraction, Geometry
+from csqn_ext.estimation.products.convolution import Contraction, Geometry
 from support import assert_near, batches
 
 
