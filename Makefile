@@ -14,10 +14,13 @@ demo: .venv/bench.stamp
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST)
 
+# All that is printed also goes into one file, which says last whether it passed.
 test-gpu: .venv/dev.stamp
-	@$(BIN)/python -m csqn_ext | grep 'native cuda *available' || { $(BIN)/python -m csqn_ext; exit 1; }
-	$(BIN)/pytest -k cuda $(PYTEST)
-	$(BIN)/csqn-bench kernels --device cuda --suite step hvp memory storage bases
+	@{ $(BIN)/python -m csqn_ext && $(BIN)/python -m csqn_ext | grep -q 'native cuda *available' && { \
+		nvidia-smi; nvcc --version; $(BIN)/pytest -k cuda $(PYTEST); tests=$$?; \
+		$(BIN)/csqn-bench kernels --device cuda --suite step host rotation hvp memory storage bases \
+		&& test $$tests = 0; } && echo PASSED || echo FAILED; } 2>&1 | tee gpu-report.txt
+	@tail -1 gpu-report.txt | grep -qx PASSED
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

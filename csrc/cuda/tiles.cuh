@@ -80,7 +80,7 @@ __device__ __forceinline__ float visit(const Problem& p, int& which, int64_t ind
     const Rule rule = unbiased(live.rule, kPass == Pass::kStep ? head.device_step : nullptr);
     const float diagonal = kPass == Pass::kProject ? 0 : __ldg(p.diagonal + index);
     return update<kPass, kPlain>(p.entries[which], head, live.grad, rule, index - head.offset,
-                                anchor, diagonal, low_rank, strength);
+                                 anchor, diagonal, low_rank, strength);
   };
   // The general case has no registers to spare for a copy.
   return head.plain ? run(std::true_type{}, head) : run(std::false_type{}, p.entries[which].head);
