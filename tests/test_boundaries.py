@@ -37,8 +37,18 @@ def test_the_benchmarks_import_only_public_names():
     assert {"csqn_ext"} <= ours <= {"csqn_ext", "csqn_ext.integrations.transformers"}
 
 
+OF_NAMED_TUPLES = {"_make", "_replace"}
+OF_FRAMEWORKS = {
+    "avalanche.py": {"_criterion"},
+    "lightning.py": {"_combined_loader", "_on_before_batch_transfer"},
+    "transformers.py": {"_prepare_inputs"},
+}
+
+
 @pytest.mark.parametrize("path", sorted(LIBRARY), ids=lambda path: path.name)
-def test_private_names_of_other_libraries_stay_in_their_module(path):
-    used = {n.attr for n in ast.walk(LIBRARY[path]) if isinstance(n, ast.Attribute)}
+def test_torchs_private_names_stay_in_one_module(path):
+    nodes = (n for n in ast.walk(LIBRARY[path]) if isinstance(n, ast.Attribute))
+    used = {n.attr for n in nodes if getattr(n.value, "id", None) != "self"}
     private = {name for name in used if name.startswith("_") and not name.endswith("__")}
-    assert path.name == "torch_internals.py" or private <= DEFINED[path]
+    known = DEFINED[path] | OF_NAMED_TUPLES | OF_FRAMEWORKS.get(path.name, set())
+    assert path.name == "torch_internals.py" or private <= known

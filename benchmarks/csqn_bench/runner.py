@@ -31,7 +31,7 @@ def run(
             _check_same(out, config, description, found.config, found.data)
         return found
 
-    if result := finished():
+    if not out.exists() and (result := finished()):  # it has been packed
         return result
     out.mkdir(parents=True, exist_ok=True)
     try:
@@ -39,7 +39,7 @@ def run(
     except filelock.Timeout as error:
         raise BenchError(f"another process is running in {out}") from error
     with lock:
-        if result := finished():  # by the process that held the lock
+        if result := finished():
             return result
         experiment = training.Experiment(config, scenario)
         if (out / CHECKPOINT).exists():

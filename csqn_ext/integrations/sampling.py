@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import math
 from typing import Any
 
@@ -78,13 +79,15 @@ def _continued(
     model: Any, text: Tensor, length: int, generator: torch.Generator | None, bar: tqdm
 ) -> Tensor:
     cache: dict[str, Any] = {}
+    # Transformers 5 is renaming it, and warns of the old name.
+    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
     while text.shape[1] < length:
         unseen = text[:, -1:] if cache else text
         output = model(
             input_ids=unseen, attention_mask=torch.ones_like(text), use_cache=True, **cache
         )
-        if (past := getattr(output, "past_key_values", None)) is not None:
-            cache = {"past_key_values": past}
+        if (past := getattr(output, name, None)) is not None:
+            cache = {name: past}
         below = output.logits[:, -1].float().softmax(1).cumsum(1)
         device = "cpu" if generator is None else generator.device
         drawn = torch.rand(len(text), 1, generator=generator, device=device).to(below)

@@ -30,12 +30,12 @@ constexpr int kGroup = 4;  // rows that a warp handles at once
 // Two of the largest blocks per processor leave 80 registers a thread. The step spills at 64.
 constexpr int kMinThreads = kTile, kMaxThreads = 384;
 
-// Shared memory: [shares: warps x kTile | delta: kTile | checksums: warps | rows | their sums].
+// Shared memory: [shares: warps x kTile | delta: kTile | checksums: kTile | rows | their sums].
 struct SharedLayout {
   int warps, cached_rows, row_bytes;
   __host__ __device__ int delta() const { return warps * kTile * sizeof(float); }
   __host__ __device__ int checksums() const { return delta() + kTile * sizeof(float); }
-  __host__ __device__ int rows() const { return checksums() + warps * sizeof(uint64_t); }
+  __host__ __device__ int rows() const { return checksums() + kTile * sizeof(uint64_t); }
   __host__ __device__ int sums() const { return rows() + cached_rows * row_bytes; }
   __host__ __device__ int bytes() const { return sums() + cached_rows * sizeof(float); }
 };
@@ -118,6 +118,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   float* delta = reinterpret_cast<float*>(shared + layout.delta());
   Word* cache = reinterpret_cast<Word*>(shared + layout.rows());
   float* sums = reinterpret_cast<float*>(shared + layout.sums());
+  uint64_t* checksums = reinterpret_cast<uint64_t*>(shared + layout.checksums());
   const int rank = p.rank;  // rows count in 32 bits, to save registers; parameters in 64
   const int thread = threadIdx.x, warp = thread / kWarp, lane = thread % kWarp;
   const int first_row = warp * kGroup, row_step = layout.warps * kGroup;
@@ -130,6 +131,8 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   if (kProjects && owned >= 0) {
     for (int k = first_row + owned; k < rank; k += row_step) *sum_of(k) = 0;
   }
+
+  if (kPass == Pass::kStep && thread < kTile) checksums[thread] = 0;  // in registers it would spill
 
   int which = 0;  // the entry of this thread's parameter; in a large tensor it seldom changes
   for (int64_t tile = blockIdx.x; tile < tile_count(p.size); tile += gridDim.x) {
@@ -166,7 +169,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
         const float anchor = __ldg(p.anchor + index);
         const float param = visit<kPass>(p, which, index, anchor, low_rank, strength);
         moved = param - anchor;
-        if (kPass == Pass::kStep) checksum += hash(param, index);
+        if (kPass == Pass::kStep) checksums[thread] += hash(param, index);
       }
       delta[thread] = moved;
     }
@@ -209,7 +212,8 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
   }
   if (kPass == Pass::kProject) finish_projection(p, w, checksum);
   if (kPass == Pass::kStep) {
-    checksum = block_sum(checksum, reinterpret_cast<uint64_t*>(shared + layout.checksums()));
+    checksum =
+        block_sum(thread < kTile ? checksums[thread] : 0, reinterpret_cast<uint64_t*>(shares));
     if (thread == 0) w.checksums[blockIdx.x] = checksum;
   }
 }

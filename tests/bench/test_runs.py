@@ -74,7 +74,7 @@ def test_scenario(scenario, method, given, root, tmp_path):
     assert Result.read(tmp_path / results.FILE) == result
     assert (result.memory["method_bytes"] > 0) == (method != "finetune")
     assert (result.fwt is None) == (scenario != "rotated-mnist")
-    assert result.backend.startswith("native") == method.startswith(("csqn", "ewc", "mas"))
+    assert result.backend.startswith("native") == method.startswith(("auto", "csqn", "ewc", "mas"))
 
 
 def test_metrics():

@@ -23,8 +23,8 @@ def test_every_base_and_method():
 
 
 @pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="has the older switches")
-def test_tf32_is_off_meanwhile_and_back_afterwards(monkeypatch):
-    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "tf32")
+def test_tf32_is_off_meanwhile_and_back_afterwards():
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32"  # torch's default
     with precision.without_tf32():
         assert torch.backends.cudnn.conv.fp32_precision == "ieee"
     assert torch.backends.cudnn.conv.fp32_precision == "tf32"

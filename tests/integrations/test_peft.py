@@ -222,6 +222,7 @@ class Tokenizer:
     bos_token_id = 5
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_sampled_text_follows_the_models_own_distribution():
     model = pretrained(gpt2)[0].train()
     model.generation_config.top_k, model.generation_config.do_sample = 1, True
