@@ -47,7 +47,7 @@ class Layouts:
         tensors = self._local(tensors)
         try:
             addresses = list(map(Tensor.data_ptr, tensors))
-            return addresses if all(addresses) and self._look(tensors) == self._seen else None
+            return addresses if 0 not in addresses and self._look(tensors) == self._seen else None
         except RuntimeError:  # a sparse tensor has neither an address nor a size
             return None
 
@@ -61,6 +61,14 @@ class Layouts:
             list(map(Tensor.get_device, tensors)),
             *(list(map(read, strided)) for read in (_SHAPE, Tensor.stride)),
         ]
+
+
+class Extents(Layouts):
+    """For the optimizer's state. It is replaced or moved, and not viewed anew where it lies, so the
+    same address and size vouch for the rest."""
+
+    def _look(self, tensors: Sequence[Tensor]) -> list[list[Any]]:
+        return [list(map(_BYTES, tensors))]
 
 
 class Table:
@@ -90,9 +98,9 @@ class Table:
         counters = [s.counter for s in states.values() if s.counter is not None]
         used = (states[id(p)] for p in self.written)
         kept = [t for s in used for t in (s.first, s.second, s.residual) if t is not None]
-        self._tensors = [*(slot.param for slot in slots), *kept, *counters]
-        self._layouts = Layouts(self._tensors, sharded)
-        self._addresses = self._layouts.addresses(self._tensors)
+        params, kept = [slot.param for slot in slots], [*kept, *counters]
+        self._watched = (Layouts(params, sharded), params), (Extents(kept, sharded), kept)
+        self._addresses = self._find_tensors()
         self._grad_addresses = self._find_gradients() or []
         on_host = all(c.is_cpu and c.dtype == torch.float32 for c in counters)
         self.count_step = (
@@ -105,7 +113,7 @@ class Table:
     def renew(self) -> bool:
         """Finds this step's gradients. False if anything but their addresses has changed."""
         found = self._find_gradients()
-        if found is None or self._layouts.addresses(self._tensors) != self._addresses:
+        if found is None or self._find_tensors() != self._addresses:
             return False
         self._grad_addresses = found
         return True
@@ -132,6 +140,9 @@ class Table:
                 raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")
             problem.stream = torch.cuda.current_stream(self._device).cuda_stream
         return problem
+
+    def _find_tensors(self) -> list[list[int] | None]:
+        return [layouts.addresses(tensors) for layouts, tensors in self._watched]
 
     def _find_gradients(self) -> list[int] | None:
         grads = list(map(_GRAD, self.written))

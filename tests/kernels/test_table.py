@@ -22,6 +22,12 @@ def new_moments(model, inner):
         state["step"] = state["step"] + 3
 
 
+def moved_moments(model, inner):
+    for state in inner.state.values():
+        for tensor in state.values():
+            tensor.data = tensor.data * 2
+
+
 def new_layout(model, inner):
     model.to(memory_format=torch.channels_last)
 
@@ -71,7 +77,7 @@ def run(backend, options, change):
 @pytest.mark.parametrize(
     "change",
     [
-        *(new_storage, new_moments, new_layout, new_options, new_group),
+        *(new_storage, new_moments, moved_moments, new_layout, new_options, new_group),
         *(no_state, no_gradient, strided_gradients, frozen),
     ],
 )
