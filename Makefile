@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-gpu lint format
 
 demo: .venv/bench.stamp
-	$(BIN)/csqn-bench demo
+	@$(BIN)/csqn-bench demo
 
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST)
@@ -37,5 +37,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.stamp: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile --editable '.[$*]'
-	touch $@
+	@echo "Installing into .venv, which takes some minutes. The log is .venv/$*.log"
+	@$(BIN)/python -m pip install --no-compile --editable '.[$*]' > .venv/$*.log 2>&1 \
+		|| { cat .venv/$*.log; exit 1; }
+	@touch $@

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -64,6 +64,19 @@ def rebind_budget(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: Los
     control = engine_of(optimizer).strength
     if control.budget is not None and control.task is None:
         control.task = budget.Task(model, loss_fn if control.budget.needs_loss_fn else None)
+
+
+def readings(optimizers: Sequence[CSQNOptimizer]) -> dict[str, float]:
+    """For a trainer's logger. Under FSDP2 all processes must ask."""
+    found = {}
+    for i, optimizer in enumerate(optimizers):
+        if optimizer.curvature.tasks:
+            name = f"csqn{i or ''}"
+            found[f"{name}_penalty"] = optimizer.penalty().item()
+            found[f"{name}_strength"] = float(optimizer.strength)
+            if (drift := optimizer.drift()) is not None:
+                found[f"{name}_drift"] = drift
+    return found
 
 
 def copied_containers(attributes: Mapping[str, Any]) -> dict[str, Any]:

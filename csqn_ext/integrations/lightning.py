@@ -84,8 +84,11 @@ class CSQNCallback(Callback):
             if self._before is not None and not optimizer.curvature.tasks:
                 self._consolidate(optimizer, trainer, self._before, None)
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._batches += 1
+        interval = trainer.log_every_n_steps
+        if trainer.loggers and interval and trainer.global_step % interval == 0:
+            pl_module.log_dict(common.readings(self._optimizers), on_step=True, on_epoch=False)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         read = int(

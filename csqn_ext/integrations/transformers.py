@@ -69,6 +69,10 @@ class CSQNCallback(TrainerCallback):
             self._earlier = optimizer
         common.check_shardable(optimizer, self._options)
         common.rebind_budget(optimizer, model, self._loss_fn or _trainer_loss())
+        if (trainer := _calling_trainer()) is not None:
+            handler = trainer.callback_handler
+            others = (c for c in handler.callbacks if not isinstance(c, _Readings))
+            handler.callbacks = [_Readings(), *others]
         if self._before is not None and not optimizer.curvature.tasks:
             options = common.with_all_processes(self._options, args.world_size)
             self.reports.append(
@@ -87,14 +91,30 @@ class CSQNCallback(TrainerCallback):
         self.reports.append(optimizer.consolidate(kwargs["model"], data, loss_fn, **options))
 
 
-def _trainer_loss() -> LossFn | None:
-    """`compute_loss` of the calling trainer, which does not pass itself to its callbacks."""
+class _Readings(TrainerCallback):
+    """Adds to what is logged of a training step. It must come before the callbacks that report."""
+
+    def on_log(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        logs, history = kwargs["logs"], state.log_history
+        # A loss that logs by itself may do so on one process, which must not wait for the others.
+        if {"loss", "learning_rate"} <= logs.keys():
+            found = common.readings(common.find_optimizers([kwargs["optimizer"]], _ADVICE))
+            for entry in (logs, *history[-1:]):
+                entry.update(found)
+
+
+def _calling_trainer() -> Trainer | None:
+    """It does not pass itself to its callbacks."""
     frame = inspect.currentframe()
     while frame is not None and not isinstance(frame.f_locals.get("self"), Trainer):
         frame = frame.f_back
-    if frame is None:
+    return None if frame is None else frame.f_locals["self"]
+
+
+def _trainer_loss() -> LossFn | None:
+    """`compute_loss` of the calling trainer."""
+    if (trainer := _calling_trainer()) is None:
         return None
-    trainer = frame.f_locals["self"]
 
     def loss(model: nn.Module, batch: Any) -> Tensor:
         # A subclass may log, or collect metrics, in compute_loss.

@@ -1,4 +1,5 @@
 import copy
+import csv
 
 import lightning
 import pytest
@@ -36,7 +37,7 @@ def fit(module, callbacks, data, epochs=2, ckpt_path=None, **options):
         accelerator="cpu",
         max_epochs=epochs,
         callbacks=callbacks,
-        logger=False,
+        logger=options.pop("logger", False),
         enable_checkpointing=saves,
         enable_progress_bar=False,
         enable_model_summary=False,
@@ -130,3 +131,16 @@ def test_strategies_that_would_lose_the_curvature_are_refused():
     trainer.strategy._configure_launcher()
     with pytest.raises(ValueError, match="ddp_fork"):
         CSQNCallback().setup(trainer, Module(mlp()), "fit")
+
+
+def test_penalty_strength_and_drift_reach_the_logger(tmp_path):
+    module, data = Module(mlp()), batches()
+    logger = lightning.pytorch.loggers.CSVLogger(tmp_path, version=0, name="")
+    callback = CSQNCallback(before=data, after=False, max_drift=0.1)
+    optimizer = fit(module, [callback], data, 10, logger=logger, log_every_n_steps=len(data))
+    rows = list(csv.DictReader((tmp_path / "version_0" / "metrics.csv").read_text().splitlines()))
+    assert len(rows) == 10 and all(row["loss"] and row["csqn_penalty"] for row in rows)
+    last = [float(rows[-1][f"csqn_{name}"]) for name in ("penalty", "strength", "drift")]
+    assert last == pytest.approx(
+        [optimizer.penalty().item(), optimizer.strength, optimizer.drift()]
+    )

@@ -8,7 +8,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from peft import LoraConfig, get_peft_model
 from torch.utils.data import DataLoader, IterableDataset
-from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
+from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainerCallback, TrainingArguments
 
 from csqn_ext import CSQNOptimizer, hvp
 from csqn_ext.integrations.transformers import CSQNCallback
@@ -216,3 +216,20 @@ def test_a_pretrained_model_is_protected_from_the_first_step_and_resumes(tmp_pat
     weights, reports = run(copy.deepcopy(model))
     resumed = run(model, resume_from_checkpoint=str(tmp_path / "checkpoint-1"))
     assert torch.equal(resumed[0], weights) and (reports, resumed[1]) == (1, 0)
+
+
+def test_penalty_and_strength_reach_the_reporters_and_the_history(tmp_path):
+    class Reporter(TrainerCallback):
+        def on_log(self, *_, logs, **__):
+            reported.append(dict(logs))
+
+    model, reported = language_model(), []
+    optimizer = wrap(model)
+    callback = CSQNCallback(before=list(DataLoader(text(), 4)), after=False)
+    task = trainer(model, optimizer, text(), tmp_path, Reporter(), logging_steps=2)
+    task.add_callback(callback)
+    task.train()
+    for entries in (reported, task.state.log_history):
+        assert ["csqn_penalty" in entry for entry in entries] == [True, True, False]
+        assert entries[1]["csqn_penalty"] == pytest.approx(optimizer.penalty().item())
+        assert entries[1]["csqn_strength"] == 30 and "loss" in entries[1]
