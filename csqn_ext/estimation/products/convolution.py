@@ -26,8 +26,9 @@ _SHARED_DIMS = {
 }
 """Any two of the three have one dimension in common, which the third lacks."""
 
-_MOST_PIXELS, _FEWEST_CHANNELS = 64, 32
-"""Of the outputs and of either side, for a convolution that is taken tap by tap."""
+_MOST_PIXELS, _FEWEST_CHANNELS = 4, 32
+"""Of the outputs and of either side, for a convolution that is taken tap by tap. On more pixels
+most taps meet the image, and oneDNN is quicker."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,17 @@ class Geometry:
             if first <= last:
                 start, stop = first * step + shift, last * step + shift + 1
                 yield tap, slice(first, last + 1), slice(start, stop, step)
+
+    def without_idle_taps(self, weight: Tensor) -> tuple[Geometry, Tensor]:
+        """Cuts off the kernel's edges that meet padding alone, so that no sum runs over them."""
+        padding = list(self.padding)
+        for axis in range(2):
+            taps = [tap for tap, _, _ in self.windows(axis)]
+            if taps and len(taps) < weight.shape[2 + axis]:
+                weight = weight.narrow(2 + axis, taps[0], taps[-1] + 1 - taps[0])
+                padding[axis] -= taps[0] * self.dilation[axis]
+        shapes = *self.shapes[:WEIGHT], tuple(weight.shape)
+        return replace(self, shapes=shapes, padding=tuple(padding)), weight
 
 
 class Contraction(Function):

@@ -58,10 +58,14 @@ def _conv2d(
     if isinstance(padding, str):
         return None
     geometry = Geometry.of(input, weight, groups, stride, padding, dilation)
-    output = Contraction.apply(OUTPUT, geometry, input, weight)
-    if geometry.by_taps:  # the model may take a view that needs torch's own memory format
+    if geometry.by_taps:
         last = any(t.stride(1) == 1 and not t.is_contiguous() for t in (input, weight))
+        geometry, weight = geometry.without_idle_taps(weight)
+        output = Contraction.apply(OUTPUT, geometry, input, weight)
+        # The model may take a view that needs torch's own memory format.
         output = output.contiguous(memory_format=_FORMATS[last])
+    else:
+        output = Contraction.apply(OUTPUT, geometry, input, weight)
     return output if bias is None else output + bias[:, None, None]
 
 

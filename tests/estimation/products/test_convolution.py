@@ -10,6 +10,7 @@ from torch import nn
 from csqn_ext import hvp
 from csqn_ext.estimation.products import convolution
 from csqn_ext.estimation.products.convolution import Contraction, Geometry
+from csqn_ext.estimation.products.second_order import SecondOrderLayers
 from support import assert_near, batches
 
 
@@ -43,6 +44,26 @@ def test_every_contraction_of_a_stack(image, kernel, stride, padding, dilation, 
             torch.func.vmap(contract, (None, 0))(a, scales * b),
         ):
             torch.testing.assert_close(got, scales * wanted[role])
+
+
+@settings(max_examples=60)
+@given(pairs(1, 2), pairs(1, 2), pairs(1, 5), pairs(1, 3), pairs(1, 3))
+def test_taps_that_meet_only_padding_change_no_derivative(image, out, kernel, stride, dilation):
+    sides = zip(image, out, kernel, stride, dilation, strict=True)
+    padding = [max(0, -((n - 1 - d * (k - 1) - s * (o - 1)) // 2)) for n, o, k, s, d in sides]
+    x = torch.randn(2, 32, *image, dtype=torch.float64, requires_grad=True)
+    w = torch.randn(33, 32, *kernel, dtype=x.dtype, requires_grad=True)
+    assume(Geometry.of(x, w, 1, stride, padding, dilation).by_taps)
+    directions = torch.randn_like(x), torch.randn_like(w)
+
+    def derivatives(y):
+        first = torch.autograd.grad(y.sin().sum(), (x, w), create_graph=True)
+        return y, *first, *torch.autograd.grad(first, (x, w), directions)
+
+    with SecondOrderLayers():
+        ours = F.conv2d(x, w, None, stride, padding, dilation)
+    wanted = F.conv2d(x, w, None, stride, padding, dilation)
+    torch.testing.assert_close(derivatives(ours), derivatives(wanted))
 
 
 class Viewing(nn.Module):
