@@ -18,6 +18,7 @@ from .results import Result
 from .summary import Table
 
 _MARKERS = "osD^vP*X<>ph"
+_LEGEND_MARGIN = 0.4  # inches
 
 
 def figure(panels: int, title: str) -> tuple[Figure, list[Axes]]:
@@ -42,6 +43,8 @@ def save(canvas: Figure, path: Path) -> None:
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    needed = legend.get_window_extent().height / canvas.dpi + _LEGEND_MARGIN
+    canvas.set_figheight(max(canvas.get_figheight(), needed))
     with files.atomic(path) as stream:
         canvas.savefig(stream, format="png", dpi=110)
 
