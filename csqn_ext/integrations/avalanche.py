@@ -6,13 +6,14 @@ import inspect
 from typing import Any
 
 from avalanche.core import SupervisedPlugin
+from avalanche.evaluation.metric_results import MetricValue
 from avalanche.models.utils import avalanche_forward
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ..estimation.report import ConsolidationReport
 from ..optimizer import CSQNOptimizer
-from .common import check_options
+from .common import check_options, readings
 
 __all__ = ["CSQNPlugin"]
 
@@ -45,6 +46,11 @@ class CSQNPlugin(SupervisedPlugin):
         if not isinstance(strategy.optimizer, CSQNOptimizer):
             wrap = CSQNOptimizer.auto if self._settings["strength"] is None else CSQNOptimizer
             strategy.optimizer = wrap(strategy.optimizer, **self._settings)
+
+    def after_training_epoch(self, strategy: Any, **kwargs: Any) -> None:
+        for name, value in readings([strategy.optimizer]).items():
+            reading = MetricValue(self, name, value, strategy.clock.train_iterations)
+            strategy.evaluator.publish_metric_value(reading)
 
     def after_training_exp(self, strategy: Any, **kwargs: Any) -> None:
         def loss(model: nn.Module, batch: Any) -> Tensor:

@@ -1,11 +1,13 @@
 import copy
+import io
 
 import pytest
 import torch
 from avalanche.benchmarks import nc_benchmark
+from avalanche.logging import TextLogger
 from avalanche.models import IncrementalClassifier, MTSimpleMLP
 from avalanche.training import Naive
-from avalanche.training.plugins import EWCPlugin
+from avalanche.training.plugins import EvaluationPlugin, EWCPlugin
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -29,8 +31,7 @@ def naive(model, plugin, **options):
         criterion=nn.CrossEntropyLoss(),
         train_mb_size=4,
         plugins=[plugin],
-        evaluator=None,
-        **options,
+        **{"evaluator": None} | options,
     )
 
 
@@ -74,3 +75,13 @@ def test_heads_that_arrive_are_protected_after_their_task():
         sizes.append(strategy.optimizer.curvature.size)
     assert sizes == [34, 44, 54]
     assert all(report.penalty > 0 for report in strategy.plugins[0].reports[1:])
+
+
+def test_the_readings_reach_the_strategys_loggers():
+    evaluator = EvaluationPlugin(loggers=[TextLogger(text := io.StringIO())])
+    plugin, tasks = CSQNPlugin(max_drift=0.5), stream()
+    strategy = naive(nn.Linear(5, 6), plugin, evaluator=evaluator, train_epochs=2)
+    assert not any("csqn" in name for name in strategy.train(tasks[0]))
+    last = strategy.train(tasks[1])
+    assert last["csqn_penalty"] == pytest.approx(plugin.reports[1].penalty) and last["csqn_drift"]
+    assert text.getvalue().count("csqn_strength = ") == 2
