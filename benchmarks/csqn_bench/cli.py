@@ -12,7 +12,7 @@ from typing import Any
 from .config import NAMES, PRESETS
 from .errors import BenchError
 
-_REDUCTIONS = ("none", "ct", "btree", "mrt", "fold")
+_REDUCTIONS = ("none", "ct", "ct-code", "btree", "mrt", "fold")
 _SUITES = (
     "step",
     "host",
@@ -40,6 +40,7 @@ _PROTOCOL_FLAGS: dict[str, tuple[type, str]] = {
     "train_samples": (int, "use at most so many training samples per task"),
     "eval_samples": (int, "the same for validation and testing"),
     "curvature_samples": (int, "the same for estimating curvature"),
+    "trunk": (str, "a pretrained model of timm in place of the ResNet, such as resnet18.a1_in1k"),
 }
 
 
@@ -90,7 +91,11 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--rank", type=int, nargs="+", help="sweep M over these")
     sweep.add_argument("--reduction", choices=_REDUCTIONS, nargs="+")
     sweep.add_argument("--seeds", type=int, default=5, help="how many (default: 5)")
-    sweep.add_argument("--no-search", action="store_true", help="take the paper's λ as it is")
+    search = sweep.add_mutually_exclusive_group()
+    search.add_argument("--no-search", action="store_true", help="take the paper's λ as it is")
+    search.add_argument(
+        "--trials", type=int, help="so many per method, from the paper's λ on, in place of its grid"
+    )
     sweep.add_argument("--jobs", type=int, default=1, help="runs in parallel on this machine")
     sweep.add_argument(
         "--slurm",
@@ -102,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (run, sweep):
         sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
         sub.add_argument("--download", action="store_true", help="fetch missing sets into --data")
-        sub.add_argument("--preset", choices=("paper", "short"), default="paper")
+        sub.add_argument("--preset", choices=("paper", "medium", "short"), default="paper")
         sub.add_argument("--storage", choices=("bfloat16", "int8"), help="the dtype of Z")
         sub.add_argument("--base", choices=("kronecker", "eigen"), help="in place of the diagonal")
         sub.add_argument(
@@ -194,7 +199,8 @@ def _run(arguments: argparse.Namespace) -> None:
     given["reduction"] = None if arguments.reduction == "none" else arguments.reduction
     config = configure(arguments.scenario, arguments.method, arguments.preset, **given)
     out = arguments.out or sweep.folder(Path("runs"), config)
-    result = runner.run(config, arguments.data, out, download=arguments.download)
+    shared = None if arguments.out else sweep.shared_folder(Path("runs"), config)
+    result = runner.run(config, arguments.data, out, download=arguments.download, shared=shared)
     for source in result.data["sources"]:
         if source["skipped"] or not source["whole"]:
             extent = "whole" if source["whole"] else "a subset, not comparable with the paper"
@@ -221,10 +227,8 @@ def _sweep(arguments: argparse.Namespace) -> None:
         launch = functools.partial(
             launchers.cluster, logs=arguments.out / "logs", parameters=parameters
         )
-    search = not arguments.no_search
-    sweep.sweep(
-        configs, arguments.data, arguments.out, launch, seeds=arguments.seeds, search=search
-    )
+    budget = {"seeds": arguments.seeds, "search": not arguments.no_search}
+    sweep.sweep(configs, arguments.data, arguments.out, launch, **budget, trials=arguments.trials)
     print(report.write(arguments.out, arguments.out))
 
 

@@ -44,15 +44,16 @@ class Config:
     margin: float | None = None
     """If set, λ is tuned anew for each task, to within so many points of fine-tuning."""
 
+    first_lr: float | None = None
+    """If set, plain Adam learns the first task at this rate, whatever the method."""
+    trunk: str | None = None
+    """A pretrained model of timm, in place of the ResNet-18 with random weights."""
+
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
             if isinstance(value, (int, float)):
-                least = (
-                    0
-                    if field.name in ("seed", "strength", "beta", "rank", "angle", "lr", "margin")
-                    else 1
-                )
+                least = 0 if field.name in _MAY_BE_ZERO else 1
                 if not least <= value < math.inf:
                     flag = "--" + field.name.replace("_", "-")
                     raise BenchError(f"{flag} must be finite and at least {least}; got {value}")
@@ -87,10 +88,12 @@ class Config:
 
     @property
     def follows_paper(self) -> bool:
-        return self.follows("paper")
+        return self.follows("paper") and self.trunk is None
 
     def follows(self, preset: str) -> bool:
-        return self.protocol == Config(self.scenario, "", **PRESETS[self.scenario][preset]).protocol
+        """Whatever the trunk."""
+        plain = Config(self.scenario, "", **PRESETS[self.scenario][preset], trunk=self.trunk)
+        return self.protocol == plain.protocol
 
 
 NAMES = {
@@ -113,7 +116,10 @@ NAMES = {
 _PROTOCOL_FIELDS = (
     *("tasks", "epochs", "first_epochs", "batch_size", "angle"),
     *("train_samples", "eval_samples", "curvature_samples", "replay_samples"),
+    *("first_lr", "trunk"),
 )
+
+_MAY_BE_ZERO = ("seed", "strength", "beta", "rank", "angle", "lr", "first_lr", "margin")
 
 
 def _short(
@@ -126,21 +132,27 @@ def _short(
 # In runs this short, fine-tuning does better on validation data at 1e-4 than at the paper's 1e-3.
 _SHORT_RESNET = {"first_epochs": 3, "replay_samples": 100, "lr": 1e-4}
 
+_MEDIUM = {"first_lr": 1e-3, "curvature_samples": 1024, "replay_samples": 200}
+
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "rotated-mnist": {
         "paper": {"tasks": 20, "epochs": 10, "angle": 5.0},
+        "medium": {**_MEDIUM, "tasks": 20, "epochs": 2, "angle": 5.0, "train_samples": 8192},
         "short": _short(10, 1, 16384, 2000, 2048, angle=10.0, batch_size=128, replay_samples=200),
     },
     "split-cifar": {
         "paper": {"tasks": 11, "epochs": 10, "first_epochs": 15},
+        "medium": {**_MEDIUM, "tasks": 11, "epochs": 10, "first_epochs": 15},
         "short": _short(11, 1, 896, 200, 128, **_SHORT_RESNET),
     },
     "split-tiny-imagenet": {
         "paper": {"tasks": 10, "epochs": 5},
+        "medium": {**_MEDIUM, "tasks": 10, "epochs": 5},
         "short": _short(10, 1, 512, 200, 64, batch_size=16, **_SHORT_RESNET),
     },
     "vision": {
         "paper": {"tasks": 5, "epochs": 50, "batch_size": 128, "curvature_samples": 6400},
+        "medium": {**_MEDIUM, "tasks": 5, "epochs": 10, "batch_size": 128, "train_samples": 4096},
         "short": _short(5, 2, 4096, 1000, 512, batch_size=128, replay_samples=200),
     },
 }

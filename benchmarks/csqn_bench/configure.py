@@ -21,6 +21,10 @@ def configure(scenario: str, method: str, preset: str = "paper", **given: Any) -
             raise BenchError(f"--{name} does not apply to the method {method}")
     if "angle" in given and scenario != "rotated-mnist":
         raise BenchError(f"--angle does not apply to {scenario}")
+    if "trunk" in given:
+        if not scenario.startswith("split-"):
+            raise BenchError(f"--trunk does not apply to {scenario}, which has no ResNet")
+        given["trunk"] = given["trunk"].removeprefix("timm/")
     values = {**PRESETS[scenario][preset], **defaults, **given}
     if "epochs" in given and "first_epochs" not in given:
         values.pop("first_epochs", None)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import pickle
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+
+import torch
 
 from .errors import BenchError
 
@@ -76,3 +79,12 @@ def _number(text: str) -> float:
     """JSON has one type of number, and some tools write 20 as 20.0."""
     value = float(text)
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def read_tensors(path: Path, version: int, device: torch.device) -> dict[str, Any]:
+    try:
+        saved = torch.load(path, map_location=device, weights_only=True)
+    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+        raise BenchError(f"{path} is damaged; delete it to start this run anew") from error
+    check_version(path, saved, version)
+    return saved

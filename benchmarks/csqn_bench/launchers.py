@@ -31,10 +31,11 @@ class Job:
     config: Config
     data: Path
     out: Path
+    shared: Path | None = None
 
     def __call__(self) -> Outcome:
         try:
-            return runner.run(self.config, self.data, self.out, quiet=True)
+            return runner.run(self.config, self.data, self.out, quiet=True, shared=self.shared)
         except (BenchError, MemoryError, ValueError) as error:
             return error
 

@@ -1,9 +1,11 @@
-"""The paper's three networks, each a shared trunk with one head or a head per task."""
+"""The networks, each a shared trunk with one head or a head per task."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
+
+from .errors import BenchError
 
 
 class Network(nn.Module):
@@ -52,3 +54,19 @@ def resnet18(classes: int = 10, heads: int = 1) -> Network:
     trunk = torchvision.models.resnet18()
     trunk.fc = nn.Identity()
     return Network(trunk, 512, classes, heads)
+
+
+def pretrained(name: str, size: int, classes: int, heads: int) -> Network:
+    """A model of timm without its classifier, for images of `size` × `size` pixels."""
+    import timm
+
+    try:
+        trunk = timm.create_model(name, pretrained=True, num_classes=0).eval()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise BenchError(f"--trunk {name} cannot be loaded: {error}") from error
+    try:
+        with torch.no_grad():
+            features = trunk(torch.zeros(1, 3, size, size)).shape[1]
+    except (AssertionError, RuntimeError) as error:
+        raise BenchError(f"--trunk {name} does not take {size} × {size} pixels: {error}") from error
+    return Network(trunk, features, classes, heads)

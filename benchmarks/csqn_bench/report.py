@@ -45,7 +45,9 @@ def write(results: Path, out: Path) -> str:
 def _method(table: Table) -> str:
     config, data = table.sample.config, table.sample.data
     protocol = ", ".join(
-        f"{k.replace('_', ' ')} {v:g}" for k, v in config.protocol.items() if v is not None
+        f"{name.replace('_', ' ')} {value:{'' if name == 'trunk' else 'g'}}"
+        for name, value in config.protocol.items()
+        if value is not None
     )
     sources = ", ".join(
         f"{s['name']} ({'whole' if s['whole'] else 'subset'}, {s['train']} / {s['test']})"
@@ -56,9 +58,10 @@ def _method(table: Table) -> str:
         for row in table.rows
         for run in row.runs
     }
-    return escape(
-        f"Protocol: {protocol}. Data: {sources}. Hardware: {'; '.join(sorted(machines))}."
-    )
+    text = f"Protocol: {protocol}. Data: {sources}. Hardware: {'; '.join(sorted(machines))}."
+    if config.trunk and config.scenario == "split-tiny-imagenet":
+        text += " These classes are ImageNet's, so a trunk that was trained on it has seen them."
+    return escape(text)
 
 
 def _spread(mean: float | None, deviation: float | None) -> str | None:
@@ -113,13 +116,15 @@ def _record(table: Table, row: Row) -> dict[str, Cell]:
 
 
 def _verdict(table: Table) -> str:
-    """Says who is ahead of the paper's CSQN."""
+    """Says who is ahead of `auto`, and of the paper's CSQN."""
     acc = {row.config.label: row.mean(attrgetter("acc")) for row in table.rows}
-    ours = [
-        row.config.label
-        for row in table.rows
-        if row.config.method in ("csqn-s", "csqn-b") and not row.config.base
-    ]
+    configs = [row.config for row in table.rows]
+    auto = [c.label for c in configs if c.label == "auto"]
+    csqn = [c.label for c in configs if c.method in ("csqn-s", "csqn-b") and not c.base]
+    return " ".join(filter(None, (_standing(ours, acc) for ours in (auto, csqn))))
+
+
+def _standing(ours: list[str], acc: dict[str, float]) -> str:
     if not ours or len(ours) == len(acc):
         return ""
     best = max(ours, key=acc.__getitem__)

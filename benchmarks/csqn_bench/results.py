@@ -83,14 +83,15 @@ class Result:
         if lengths != {config.tasks}:
             raise ValueError(f"accuracy is not {config.tasks} × {config.tasks}")
         optional = [self.fwt, config.strength, config.beta, config.rank, config.margin]
-        numbers = [value for value in (*optional, *config.protocol.values()) if value is not None]
+        optional += [value for name, value in config.protocol.items() if name != "trunk"]
+        numbers = [value for value in optional if value is not None]
         numbers += [self.acc, self.bwt, self.validation_acc, config.seed, config.lr]
         numbers += [self.time["cpu_seconds"], self.time["seconds"], self.memory["method_bytes"]]
         numbers += [value for row in self.accuracy for value in row]
         numbers += [source[part] for source in self.data["sources"] for part in ("train", "test")]
         _check_types("a number", (int, float), *numbers, self.hardware["threads"])
         _check_types("a text", (str,), config.method, self.hardware["processor"])
-        names = config.reduction, config.storage, config.base, self.hardware["gpu"]
+        names = config.reduction, config.storage, config.base, config.trunk, self.hardware["gpu"]
         _check_types("a text or null", (str, type(None)), *names)
         for source in self.data["sources"]:
             _check_types("a text", (str,), source["name"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -11,7 +10,7 @@ import filelock
 import torch
 from tqdm.auto import tqdm
 
-from . import files, packs, results, scenarios, training
+from . import files, first_task, packs, results, scenarios, training
 from .config import Config
 from .errors import BenchError
 from .results import Result
@@ -21,8 +20,15 @@ CHECKPOINT_VERSION = 1
 
 
 def run(
-    config: Config, data: Path, out: Path, *, download: bool = False, quiet: bool = False
+    config: Config,
+    data: Path,
+    out: Path,
+    *,
+    download: bool = False,
+    quiet: bool = False,
+    shared: Path | None = None,
 ) -> Result:
+    """Runs that are given one `shared` folder learn their common first task only once."""
     scenario = scenarios.build(config, data, download)
     description = training.describe(scenario)
 
@@ -41,7 +47,8 @@ def run(
     with lock:
         if result := finished():
             return result
-        experiment = training.Experiment(config, scenario)
+        first = shared and first_task.file(shared, config, description)
+        experiment = training.Experiment(config, scenario, first)
         if (out / CHECKPOINT).exists():
             saved = read_checkpoint(out / CHECKPOINT, experiment.device)
             _check_same(out, config, description, Config(**saved["config"]), saved["data"])
@@ -63,12 +70,7 @@ def run(
 
 
 def read_checkpoint(path: Path, device: torch.device) -> dict[str, Any]:
-    try:
-        saved = torch.load(path, map_location=device, weights_only=True)
-    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
-        raise BenchError(f"{path} is damaged; delete it to start this run anew") from error
-    files.check_version(path, saved, CHECKPOINT_VERSION)
-    return saved
+    return files.read_tensors(path, CHECKPOINT_VERSION, device)
 
 
 def _check_same(

@@ -15,6 +15,7 @@ from . import data, models
 from .config import Config
 from .data import ImageSet
 from .errors import BenchError
+from .padding import SkipPadding
 from .tasks import Scenario, Split, Task
 
 VISION_ORDER = ("mnist", "cifar10", "svhn", "fashion-mnist", "notmnist")
@@ -69,14 +70,14 @@ def split_cifar(config: Config, load: Load) -> Scenario:
     tasks = _by_class(sets[0], 10, 1, first_head=0)
     if config.tasks > 1:
         tasks += _by_class(sets[1], 10, config.tasks - 1, first_head=1)
-    network = functools.partial(models.resnet18, 10, len(tasks))
-    return Scenario(tasks, network, [images.summary() for images in sets])
+    network = _resnet(config, tasks, 10)
+    return Scenario(tasks, network, [images.summary() for images in sets], SkipPadding)
 
 
 def split_tiny_imagenet(config: Config, load: Load) -> Scenario:
     images = load("tiny-imagenet")
     tasks = _by_class(images, 20, config.tasks, first_head=0)
-    return Scenario(tasks, functools.partial(models.resnet18, 20, len(tasks)), [images.summary()])
+    return Scenario(tasks, _resnet(config, tasks, 20), [images.summary()])
 
 
 def vision(config: Config, load: Load) -> Scenario:
@@ -96,6 +97,13 @@ _SCENARIOS: dict[str, tuple[Callable[[Config, Load], Scenario], int | None]] = {
     "split-tiny-imagenet": (split_tiny_imagenet, 10),
     "vision": (vision, 5),
 }
+
+
+def _resnet(config: Config, tasks: Sequence[Task], classes: int) -> Callable[[], models.Network]:
+    if config.trunk is None:
+        return functools.partial(models.resnet18, classes, len(tasks))
+    size = tasks[0].train.images.shape[-1]
+    return functools.partial(models.pretrained, config.trunk, size, classes, len(tasks))
 
 
 def _task(

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from . import packs, paper, results
-from .config import NAMES, Config
+from .config import NAMES, PRESETS, Config
 from .errors import BenchError
 from .results import Result
 
@@ -39,10 +39,17 @@ class Row:
     @property
     def at_edge(self) -> bool:
         """Whether the chosen setting is the smallest or largest of a grid over one number."""
-        chosen, *values = (
-            (c.margin or 0, c.strength or 0, c.lr) for c in (self.config, *self.tried)
+        if self.config.method == "auto":  # its own λ, which lies between, has a row to itself
+            return False
+        grids = {
+            name: values
+            for name in ("margin", "strength", "beta", "lr")
+            if len(values := {getattr(config, name) or 0 for config in self.tried}) > 1
+        }
+        return len(grids) == 1 and any(
+            (getattr(self.config, name) or 0) in (min(values), max(values))
+            for name, values in grids.items()
         )
-        return len(values) > 1 and self.config.beta is None and chosen in (min(values), max(values))
 
     def statistic(
         self, value: Callable[[Result], float | None]
@@ -80,12 +87,14 @@ class Table:
     @property
     def protocol(self) -> str:
         config = self.sample.config
-        return "paper" if config.follows_paper else "short" if config.follows("short") else "custom"
+        preset = next(filter(config.follows, PRESETS[config.scenario]), "custom")
+        return preset + (", pretrained" if config.trunk else "")
 
     @property
     def title(self) -> str:
         name = _TITLES[self.sample.config.scenario]
-        return f"{name}: {self.protocol} protocol" + ("" if self.sample.whole_data else ", subset")
+        preset, comma, rest = self.protocol.partition(",")
+        return f"{name}: {preset} protocol{comma}{rest}" + ", subset" * (not self.sample.whole_data)
 
     def paper_figures(self, row: Row) -> paper.Figures | None:
         key = (row.config.scenario, row.config.label)

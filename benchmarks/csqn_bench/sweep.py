@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from . import methods, paper
+from . import methods, paper, walk
 from .config import NAMES, Config
 from .configure import configure
 from .errors import BenchError
@@ -18,6 +19,9 @@ from .results import Result
 from .training import Diverged
 
 Launcher = Callable[[Sequence[Job]], list[Outcome]]
+
+_STEPS = {"strength": 10.0, "lr": 10**-0.5}
+"""The factor between two trials, towards less forgetting."""
 
 
 def variants(
@@ -59,22 +63,55 @@ def candidates(config: Config) -> list[Config]:
     return [replace(config, **setting) for setting in settings]
 
 
+def next_trial(tried: Sequence[Config], finished: Mapping[Config, Result]) -> Config | None:
+    """None if the method has nothing to search. A trial that did not finish counts as the worst."""
+    name = methods.find(tried[0].method).searched(tried[0])
+    if name is None:
+        return None
+    scores = {
+        getattr(c, name): finished[c].validation_acc if c in finished else -math.inf for c in tried
+    }
+    setting: dict[str, Any] = {name: walk.next_value(scores, _STEPS[name])}
+    return replace(tried[0], **setting)
+
+
 def folder(out: Path, config: Config) -> Path:
     label = config.label.replace(config.method, Path(config.method).stem).replace("++", "pp")
-    method = re.sub(r"\W+", "-", label.lower()).strip("-")
-    return out / config.scenario / config.preset / method / config.setting / f"seed-{config.seed}"
+    return shared_folder(out, config) / _slug(label) / config.setting / f"seed-{config.seed}"
+
+
+def shared_folder(out: Path, config: Config) -> Path:
+    """That of all the runs of a scenario and protocol."""
+    return out / config.scenario / _slug(f"{config.preset} {config.trunk or ''}")
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"\W+", "-", text.lower()).strip("-")
 
 
 def sweep(
-    configs: Sequence[Config], data: Path, out: Path, launch: Launcher, *, seeds: int, search: bool
+    configs: Sequence[Config],
+    data: Path,
+    out: Path,
+    launch: Launcher,
+    *,
+    seeds: int,
+    search: bool,
+    trials: int | None = None,
 ) -> list[Result]:
-    """Returns the results of the chosen settings. A setting that diverges only loses its place."""
-    if seeds < 1:
-        raise BenchError(f"--seeds must be at least 1; got {seeds}")
+    """Returns the results of the chosen settings. A setting that diverges only loses its place.
+
+    With `trials`, each method walks from its own setting, in place of trying its grid.
+    """
+    for flag, count in (("--seeds", seeds), ("--trials", trials)):
+        if count is not None and count < 1:
+            raise BenchError(f"{flag} must be at least 1; got {count}")
+    if trials and not all(config.lr for config in configs):
+        raise BenchError("--trials needs an --lr above 0")
     failures: list[str] = []
 
     def run(batch: Sequence[Config], may_diverge: bool) -> dict[Config, Result]:
-        jobs = [Job(config, data, folder(out, config)) for config in batch]
+        jobs = [Job(c, data, folder(out, c), shared_folder(out, c)) for c in batch]
         finished = {}
         for job, outcome in zip(jobs, launch(jobs), strict=True):
             if isinstance(outcome, Result):
@@ -83,8 +120,13 @@ def sweep(
                 failures.append(f"{job.out}: {outcome}")
         return finished
 
-    grids = [candidates(config) if search else [config] for config in configs]
+    grids = [candidates(config) if search and not trials else [config] for config in configs]
     tried = run([config for grid in grids for config in grid], may_diverge=True)
+    for _ in range(1, trials or 1):
+        going = [(grid, config) for grid in grids if (config := next_trial(grid, tried))]
+        tried |= run([config for _, config in going], may_diverge=True)
+        for grid, config in going:
+            grid.append(config)
     best = []
     for grid in grids:
         if finished := [tried[config] for config in grid if config in tried]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,7 +28,10 @@ class Split:
         return replace(self, images=self.images[where], labels=self.labels[where])
 
     def load(self, device: torch.device) -> Samples:
-        return Samples(self.transform(self.images.to(device)), self.labels.to(device))
+        x = self.transform(self.images.to(device))
+        if x.shape[1] > 1:  # pooling and convolutions are faster so
+            x = x.contiguous(memory_format=torch.channels_last)
+        return Samples(x, self.labels.to(device))
 
 
 @dataclass(frozen=True)
@@ -70,3 +74,5 @@ class Scenario:
     network: Callable[[], Network]
     sources: list[dict[str, object]]
     """Each data set's name and sizes, and whether it is whole."""
+    context: Callable[[], AbstractContextManager[object]] = nullcontext
+    """Training steps and evaluations run inside of it, and consolidations outside."""

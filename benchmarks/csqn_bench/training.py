@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import time
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,11 +15,11 @@ from tqdm.auto import tqdm
 
 from csqn_ext import CSQNOptimizer, tune_strength
 
-from . import environment, methods, results
+from . import environment, first_task, methods, results
 from .config import Config
 from .errors import BenchError
 from .results import Result
-from .tasks import Scenario, Split, Task
+from .tasks import Samples, Scenario, Split, Task
 
 _EVAL_BATCH = 500
 
@@ -29,8 +31,9 @@ class Diverged(BenchError):
 class Experiment:
     """Each task seeds the generators anew, so a run resumes between any two bit for bit."""
 
-    def __init__(self, config: Config, scenario: Scenario) -> None:
-        self.config, self.scenario = config, scenario
+    def __init__(self, config: Config, scenario: Scenario, first: Path | None = None) -> None:
+        """`first` is the file through which runs with a `first_lr` share their first task."""
+        self.config, self.scenario, self._first = config, scenario, first
         self.device = environment.usable_device(config.device)
         environment.reset_peak(self.device)
         self._seed(-1)
@@ -43,10 +46,7 @@ class Experiment:
     def __iter__(self) -> Iterator[int]:
         """Trains the remaining tasks, and yields each one's index when it is done."""
         tasks = self.scenario.tasks
-        steps = [
-            self._epochs(i) * -(-len(t.train) // self.config.batch_size)
-            for i, t in enumerate(tasks)
-        ]
+        steps = [self._steps(index) for index in range(len(tasks))]
         done = len(self.accuracy)
         with tqdm(
             desc=self.config.label,
@@ -97,12 +97,7 @@ class Experiment:
         self.method.begin_task(task.head)
 
         def train() -> None:
-            # As in the paper's code: after the first task, dropout is off and BatchNorm is frozen.
-            self.model.train(index == 0)
-            for _ in range(self._epochs(index)):
-                for x, y in samples.epoch(self.config.batch_size):
-                    self.method.train_step(x, y, task.head)
-                    bar.update()
+            self._train(self.method, index, samples, bar)
 
         def trial() -> float:
             start = bar.n
@@ -113,7 +108,10 @@ class Experiment:
         optimizer, margin = self.method.optimizer, self.config.margin
         if index and margin is not None and isinstance(optimizer, CSQNOptimizer):
             tune_strength(optimizer, self.model, trial, margin=margin)
-        train()
+        if index == 0 and self.config.first_lr is not None:
+            self._train_plainly(self.config.first_lr, samples, bar)
+        else:
+            train()
         self.model.eval()
         self.model.zero_grad()
         with torch.no_grad():
@@ -124,6 +122,32 @@ class Experiment:
             )
         if index + 1 < len(self.scenario.tasks):
             self.method.end_task(samples, task.head)
+
+    def _train(self, method: methods.Method, index: int, samples: Samples, bar: tqdm) -> None:
+        # As in the paper's code: after the first task, dropout is off and BatchNorm is frozen.
+        self.model.train(index == 0)
+        with self.scenario.context():
+            for _ in range(self._epochs(index)):
+                for x, y in samples.epoch(self.config.batch_size):
+                    method.train_step(x, y, self.scenario.tasks[index].head)
+                    bar.update()
+
+    def _train_plainly(self, lr: float, samples: Samples, bar: tqdm) -> None:
+        def train() -> None:
+            plain = methods.Method(self.model, dataclasses.replace(self.config, lr=lr))
+            self._train(plain, 0, samples, bar)
+
+        if self._first is None:
+            train()
+        else:
+            for name, saved in first_task.share(self._first, self.model, train).items():
+                self.time[name] += saved
+        bar.update(self._steps(0) - bar.n)
+        self._seed(-2)  # the generators are the same whether it was trained or loaded
+
+    def _steps(self, index: int) -> int:
+        samples = len(self.scenario.tasks[index].train)
+        return self._epochs(index) * -(-samples // self.config.batch_size)
 
     def _epochs(self, index: int) -> int:
         return (index == 0 and self.config.first_epochs) or self.config.epochs
@@ -138,7 +162,8 @@ class Experiment:
     def _score(self, split: Split, task: Task) -> float:
         self.model.eval()
         batches = split.load(self.device).batches(_EVAL_BATCH)
-        correct = sum(int((self.model(x, task.head).argmax(1) == y).sum()) for x, y in batches)
+        with self.scenario.context():
+            correct = sum(int((self.model(x, task.head).argmax(1) == y).sum()) for x, y in batches)
         return round(100 * correct / len(split), 4)
 
     @contextlib.contextmanager

@@ -10,6 +10,7 @@ from torch import nn
 from csqn_bench import methods
 from csqn_bench.configure import configure
 from csqn_bench.methods import gpm, layers
+from csqn_bench.methods.coded_ct import coded_ct
 from csqn_bench.models import Network
 from csqn_bench.tasks import Samples
 from support import IMAGE, assert_near, batches, flat, gradient, jacobian
@@ -204,3 +205,21 @@ def test_agem_projects_only_gradients_that_conflict():
         projected = plain - plain @ reference / (reference @ reference) * reference
         assert_near(used_gradient(method, new), projected if conflict else plain)
     assert conflicts == {True, False}
+
+
+@pytest.mark.parametrize("rank", [1, 4])
+def test_the_coded_ct_is_the_truncated_svd_times_the_leading_block_of_vt(rank):
+    factor = torch.randn(2 * rank, 30, dtype=torch.float64)
+    u, s, vt = torch.linalg.svd(factor.T, full_matrices=False)
+    expected = 2**0.5 * (u[:, :rank] * s[:rank]) @ vt[:rank, :rank]
+    assert_near(coded_ct(factor, rank, rank), expected.T, 1e-10)
+
+
+def test_the_coded_ct_is_told_which_rows_are_old():
+    method, *_ = after_first_task("csqn-s", rank=2, reduction="ct-code")
+    curvature = method.optimizer.curvature
+    old = curvature.blocks[0].dense(curvature.size, torch.float32)
+    method.optimizer.add_task(torch.zeros(curvature.size), 1e-5 * torch.randn(2, curvature.size))
+    (block,) = method.optimizer.curvature.blocks
+    assert len(old) > 0
+    assert_near(block.dense(curvature.size, torch.float32), 2**0.5 * old, 1e-3)

@@ -4,22 +4,14 @@ import shutil
 import filelock
 import pytest
 import torch
-from torch import nn
 
+from bench.runs import TINY, narrow_network, tiny
 from csqn_bench import methods, results, runner, scenarios, training
 from csqn_bench.cli import main
 from csqn_bench.configure import configure
 from csqn_bench.errors import BenchError
-from csqn_bench.models import Network
 from csqn_bench.results import Result
 from support import FIXTURES, ROOT, assert_identical
-
-TINY = {"tasks": 3, "epochs": 1, "batch_size": 8, "train_samples": 16, "eval_samples": 8}
-
-
-def tiny(scenario="rotated-mnist", method="csqn-s", **given):
-    rank = {"rank": 2} if method.startswith("csqn") else {}
-    return configure(scenario, method, "short", **TINY | rank | given)
 
 
 def command(root, out, *flags):
@@ -152,10 +144,6 @@ def test_run_checkpoint_version_1_resumes(root, tmp_path, monkeypatch):
     assert list(trained) == [2]
     assert (result.config, result.data) == (stored.config, stored.data)
     assert (result.accuracy, result.acc) == (stored.accuracy, stored.acc)
-
-
-def narrow_network():
-    return Network(nn.Sequential(nn.AvgPool2d(7), nn.Flatten(), nn.Linear(16, 4)), 4, 10, 1)
 
 
 @pytest.mark.parametrize("growth", [0, 40])

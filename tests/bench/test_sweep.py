@@ -1,11 +1,14 @@
 import csv
 import functools
 import json
+import math
 from dataclasses import replace
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from csqn_bench import launchers, paper, report, summary, sweep
+from csqn_bench import launchers, paper, report, summary, sweep, walk
 from csqn_bench.cli import main
 from csqn_bench.configure import configure
 from csqn_bench.errors import BenchError
@@ -49,6 +52,52 @@ def test_validation_data_chooses_and_the_seeds_follow(tmp_path):
 
     sweep.sweep([configure("vision", "ewc")], tmp_path, tmp_path, launch, seeds=3, search=True)
     assert asked == [[(10.0**power, 0) for power in range(3, 8)], [(1e4, 1), (1e4, 2)]]
+
+
+def test_trials_are_equal_and_follow_a_winning_edge(tmp_path):
+    asked = {}
+
+    def score(c):
+        best = {"ewc": 2e9, "kf": 1e6, "csqn-s": 1e4}.get(c.method)
+        return -abs(math.log(c.strength / best if best else c.lr / 3e-3))
+
+    def launch(jobs):
+        for c in (job.config for job in jobs):
+            asked.setdefault(c.method, []).append(c.lr if c.beta or not c.strength else c.strength)
+        return [
+            Diverged()
+            if job.config.lr > 5e-3
+            else made_up(job.config, validation_acc=score(job.config))
+            for job in jobs
+        ]
+
+    names = ["finetune", "ewc", "kf", "csqn-s", "der++", "auto"]
+    configs = sweep.variants("vision", "medium", names, None, None)
+    best = sweep.sweep(configs, tmp_path, tmp_path, launch, seeds=1, search=True, trials=4)
+    assert asked == {
+        "finetune": [1e-3, 3e-4, 3e-3, 1e-2],
+        "ewc": [1e7, 1e8, 1e9, 1e10],
+        "kf": [1e7, 1e8, 1e6, 1e5],
+        "csqn-s": [1e4, 1e5, 1e3, 3e3],
+        "der++": [1e-3, 3e-4, 3e-3, 1e-2],
+        "auto": [1e-3],
+    }
+    assert (best[0].config.lr, best[1].config.strength) == (3e-3, 1e9)
+
+
+@given(st.floats(-3, 3), st.floats(0.2, 5), st.sampled_from([10, 0.1]))
+def test_a_walk_brackets_a_single_peak_and_repeats_no_trial(peak, skew, step):
+    def score(value):
+        off = math.log10(value) - peak
+        return -max(off * skew, -off)
+
+    scores = {1.0: score(1.0)}
+    for _ in range(9):
+        value = walk.next_value(scores, step)
+        assert value not in scores
+        scores[value] = score(value)
+    assert min(scores) < max(scores, key=scores.get) < max(scores)
+    assert min(scores) < 10**peak < max(scores)
 
 
 @pytest.mark.parametrize("scenario", paper.SCENARIOS)
@@ -120,6 +169,21 @@ def test_a_choice_at_the_end_of_its_grid_is_marked(field, best, edge, tmp_path):
     grid = [replace(config, **{field: value}) for value in (2.0, 5.0, 10.0)]
     store(tmp_path, *(made_up(c, validation_acc=float(getattr(c, field) == best)) for c in grid))
     assert ("(3 tried, edge)" if edge else "(3 tried)") in report.write(tmp_path, tmp_path)
+
+
+@pytest.mark.parametrize(("field", "edge"), [("lr", True), ("beta", False)])
+def test_only_a_grid_over_one_number_has_an_edge(field, edge, tmp_path):
+    config = configure("vision", "der++", "medium")
+    other = replace(config, **{field: 0.1} | ({} if edge else {"strength": 1.0}))
+    store(tmp_path, made_up(config, validation_acc=1.0), made_up(other, validation_acc=2.0))
+    assert ("2 tried, edge" in report.write(tmp_path, tmp_path)) == edge
+
+
+def test_the_report_says_where_auto_loses(tmp_path):
+    scores = {"auto": 2.0, "der++": 3.0, "ewc": 1.0}
+    store(tmp_path, *(made_up(configure("vision", m, "medium"), acc=a) for m, a in scores.items()))
+    assert "auto loses to DER++." in report.write(tmp_path, tmp_path)
+    assert {row["protocol"] for row in rows(tmp_path)} == {"medium"}
 
 
 def test_the_report_says_where_csqn_loses_and_keeps_text_as_text(tmp_path):

@@ -6,12 +6,17 @@ import torch
 
 from csqn_ext import CSQNOptimizer
 
+from ..config import Config
 from .csqn import Penalized
 
 
 class Auto(Penalized):
     name = "auto"
     defaults = {"strength": None, "rank": None, "reduction": None, "storage": None}
+
+    @classmethod
+    def searched(cls, config: Config) -> None:
+        return None
 
     def wrap(self, inner: torch.optim.Optimizer) -> CSQNOptimizer:
         return CSQNOptimizer.auto(inner, strength=self.config.strength, **self.shared_options())

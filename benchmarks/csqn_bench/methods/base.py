@@ -57,6 +57,11 @@ class Method:
         """What a sweep tries for this configuration."""
         return (config.preset == "short" and cls.short_grid) or cls.grid
 
+    @classmethod
+    def searched(cls, config: Config) -> str | None:
+        """The one setting that `--trials` is spent on."""
+        return "lr" if config.strength is None else "strength"
+
     def new_optimizer(self) -> torch.optim.Optimizer:
         params, lr = list(self.model.parameters()), self.config.lr
         if self.uses_sgd:

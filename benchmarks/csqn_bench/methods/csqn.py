@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
+from torch import Tensor
 
 from csqn_ext import CSQNOptimizer
 
@@ -14,6 +15,7 @@ from ..config import Config
 from ..models import Network
 from ..tasks import Samples
 from .base import Grid, Method, strengths
+from .coded_ct import coded_ct
 
 
 class Penalized(Method):
@@ -33,8 +35,12 @@ class Penalized(Method):
     def shared_options(self) -> dict[str, Any]:
         config = self.config
         storage = getattr(torch, config.storage) if config.storage else None
-        chosen = {"rank": config.rank or 0, "reduction": config.reduction, "storage": storage}
+        reduction = self._coded_ct if config.reduction == "ct-code" else config.reduction
+        chosen = {"rank": config.rank or 0, "reduction": reduction, "storage": storage}
         return {**chosen, "protect": self.shared, **self.options}
+
+    def _coded_ct(self, factor: Tensor) -> Tensor:
+        return coded_ct(factor, self.optimizer.curvature.rank, self.config.rank or 0)
 
     def begin_task(self, head: int) -> None:
         self.optimizer.optimizer = self.new_optimizer()
@@ -76,6 +82,10 @@ class CSQNS(Penalized):
             return ()
         exact = config.base is not None or cls.options.get("method") == "nystrom"
         return strengths(3, 10, 30, 100, 300) if exact else super().settings(config)
+
+    @classmethod
+    def searched(cls, config: Config) -> str | None:
+        return "strength" if config.margin is None else None
 
 
 class CSQNB(CSQNS):

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..config import Config
 from ..tasks import Samples
 from .er import Rehearsal
 
@@ -17,6 +18,11 @@ class DERPlusPlus(Rehearsal):
         {"strength": alpha, "beta": beta}
         for alpha, beta in ((0.5, 0.5), (0.1, 1.0), (1.0, 0.1), (0.2, 0.5), (0.5, 0.2))
     )
+
+    @classmethod
+    def searched(cls, config: Config) -> str:
+        """The rate, as for the other rehearsal methods."""
+        return "lr"
 
     @torch.no_grad()
     def fields(self, kept: Samples, head: int) -> dict[str, Tensor]:

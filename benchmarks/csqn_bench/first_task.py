@@ -1,0 +1,46 @@
+"""The first task, learned once for all the methods and settings of a seed.
+
+No method acts before its first consolidation. Yet their optimizers round differently, and that
+alone can leave two ResNets points apart, as much as the methods themselves differ.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+from torch import nn
+
+from . import files
+from .config import Config
+
+VERSION = 1
+
+
+def file(folder: Path, config: Config, data: dict[str, Any]) -> Path:
+    """Named after all that decides the weights."""
+    key = json.dumps([config.scenario, config.protocol, config.device, data], sort_keys=True)
+    return folder / f"first-task-{config.seed}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.pt"
+
+
+def share(path: Path, model: nn.Module, train: Callable[[], None]) -> dict[str, float]:
+    """Loads the model from `path`, or trains and stores it. Returns the time that this saved."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(path.with_suffix(".lock")):
+        if path.exists():
+            saved = files.read_tensors(path, VERSION, torch.device("cpu"))
+            model.load_state_dict(saved["model"])
+            return saved["time"]
+        wall, cpu = time.perf_counter(), time.process_time()
+        train()
+        spent = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+        with files.atomic(path) as stream:
+            content = {"format_version": VERSION, "model": model.state_dict(), "time": spent}
+            torch.save(content, stream)
+    return {}
