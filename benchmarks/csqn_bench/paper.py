@@ -63,6 +63,11 @@ def _parse() -> dict[tuple[str, str], Figures]:
 FIGURES = _parse()
 
 
+def figures_of(scenario: str, label: str) -> Figures | None:
+    """The paper's CT stands beside both the rule of its text and that of its code."""
+    return FIGURES.get((scenario, label.removesuffix("-CODE")))
+
+
 def strength_unit(label: str, batch_size: int) -> int:
     """Our λ for the paper's 1. Its MAS sums the squared norm over a batch, and ours averages."""
     return batch_size if label == "MAS" else 1
@@ -70,7 +75,7 @@ def strength_unit(label: str, batch_size: int) -> int:
 
 def chosen(scenario: str, label: str, batch_size: int) -> dict[str, float]:
     """The hyper-parameters that the paper selected, where it ran this method on this scenario."""
-    figures = FIGURES.get((scenario, label))
+    figures = figures_of(scenario, label)
     if figures is None or figures.strength is None:
         return {}
     return {"strength": figures.strength * strength_unit(label, batch_size)} | (

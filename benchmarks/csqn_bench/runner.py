@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -90,13 +91,20 @@ def _check_same(
 def _progress_line(experiment: training.Experiment, index: int, before: float) -> str:
     done, total = index + 1, experiment.config.tasks
     spent = experiment.time["seconds"]
-    left = tqdm.format_interval(_seconds_left(spent, spent - before, done, total - done))
+    steps = [experiment.steps(i) for i in range(total)]
+    left = tqdm.format_interval(_seconds_left(spent, spent - before, steps, done))
     seen = fmean(experiment.accuracy[-1][:done])
     return f"task {done}/{total}: {seen:.2f}% on the tasks so far; {left} left at this pace"
 
 
-def _seconds_left(spent: float, latest: float, done: int, remaining: int) -> float:
-    """KF, OGD and CSQN slow down with each task that they store, so a rising trend is continued."""
+def _seconds_left(spent: float, latest: float, steps: Sequence[int], done: int) -> float:
+    """KF, OGD and CSQN slow down with each task that they store, so a rising trend is continued.
+
+    Tasks of different lengths show no such trend, and go at the latest one's pace per step.
+    """
+    if max(steps) > 1.1 * min(steps):
+        return latest * sum(steps[done:]) / steps[done - 1]
+    remaining = len(steps) - done
     growth = 2 * (latest - spent / done) / (done - 1) if done > 1 else 0.0
     if growth <= 0:
         return remaining * spent / done

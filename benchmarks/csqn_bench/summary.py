@@ -97,8 +97,7 @@ class Table:
         return f"{name}: {preset} protocol{comma}{rest}" + ", subset" * (not self.sample.whole_data)
 
     def paper_figures(self, row: Row) -> paper.Figures | None:
-        key = (row.config.scenario, row.config.label)
-        return paper.FIGURES.get(key) if self.comparable else None
+        return paper.figures_of(row.config.scenario, row.config.label) if self.comparable else None
 
 
 def collect(folder: Path) -> list[Table]:

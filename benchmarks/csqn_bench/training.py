@@ -46,7 +46,7 @@ class Experiment:
     def __iter__(self) -> Iterator[int]:
         """Trains the remaining tasks, and yields each one's index when it is done."""
         tasks = self.scenario.tasks
-        steps = [self._steps(index) for index in range(len(tasks))]
+        steps = [self.steps(index) for index in range(len(tasks))]
         done = len(self.accuracy)
         with tqdm(
             desc=self.config.label,
@@ -142,10 +142,10 @@ class Experiment:
         else:
             for name, saved in first_task.share(self._first, self.model, train).items():
                 self.time[name] += saved
-        bar.update(self._steps(0) - bar.n)
+        bar.update(self.steps(0) - bar.n)
         self._seed(-2)  # the generators are the same whether it was trained or loaded
 
-    def _steps(self, index: int) -> int:
+    def steps(self, index: int) -> int:
         samples = len(self.scenario.tasks[index].train)
         return self._epochs(index) * -(-samples // self.config.batch_size)
 

@@ -41,8 +41,9 @@ class ConsolidationReport:
     "basis", by Kronecker "factors", by a "diagonal", or by "none"."""
 
     def __str__(self) -> str:
+        size = f"{self.bytes / 1e6:,.1f} MB" if self.bytes >= 1e6 else f"{self.bytes / 1e3:.1f} kB"
         lines = [
-            f"{self.samples:,} samples in {self.seconds:.1f} s; {self.bytes / 1e6:,.1f} MB stored, "
+            f"{self.samples:,} samples in {self.seconds:.1f} s; {size} stored, "
             f"with {self.columns} low-rank columns; the penalty was {self.penalty:.3g}",
             "covered by  tensors",
         ]

@@ -75,8 +75,9 @@ def test_metrics():
     assert results.metrics([[90]], [10]) == {"acc": 90, "bwt": 0, "fwt": None}
 
 
-def test_the_papers_settings_are_the_defaults():
-    config = configure("vision", "csqn-s", reduction="ct")
+@pytest.mark.parametrize("reduction", ["ct", "ct-code"])
+def test_the_papers_settings_are_the_defaults(reduction):
+    config = configure("vision", "csqn-s", reduction=reduction)
     assert (config.strength, config.rank, config.batch_size, config.epochs) == (1e5, 20, 128, 50)
     assert config.follows_paper and not configure("vision", "ewc", epochs=3).follows_paper
 
@@ -150,8 +151,15 @@ def test_run_checkpoint_version_1_resumes(root, tmp_path, monkeypatch):
 @pytest.mark.parametrize("done", [2, 7, 20])
 def test_the_time_left_allows_for_tasks_that_get_slower(growth, done):
     times = [25 + growth * task for task in range(20)]
-    left = runner._seconds_left(sum(times[:done]), times[done - 1], done, 20 - done)
+    left = runner._seconds_left(sum(times[:done]), times[done - 1], [9] * 20, done)
     assert left == pytest.approx(sum(times[done:]))
+
+
+@pytest.mark.parametrize("done", [1, 2, 11])
+def test_the_time_left_allows_for_a_long_first_task(done):
+    steps = [2535] + [150] * 10
+    left = runner._seconds_left(sum(steps[:done]) / 4, steps[done - 1] / 4, steps, done)
+    assert left == pytest.approx(sum(steps[done:]) / 4)
 
 
 def test_divergence_is_a_message(root, tmp_path, capsys):
