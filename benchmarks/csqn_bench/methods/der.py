@@ -30,9 +30,11 @@ class DERPlusPlus(Rehearsal):
         return {**super().fields(kept, head), "logits": torch.cat(logits)}
 
     def loss(self, x: Tensor, y: Tensor, head: int) -> Tensor:
-        loss = super().loss(x, y, head)
         if not self.memory:
-            return loss
-        logits, batch = self.replay()
-        loss = loss + self.strength * F.mse_loss(logits, batch["logits"])
-        return loss + (self.config.beta or 0) * self.replay_loss()
+            return super().loss(x, y, head)
+        # Later tasks train in eval mode, so the three batches can go through the network as one.
+        parts = {"x": x, "head": torch.full_like(y, head)}, self.stored_batch(), self.stored_batch()
+        joined = (torch.cat([part[name] for part in parts]) for name in ("x", "head"))
+        new, logits, labelled = self.model(*joined).split([len(part["x"]) for part in parts])
+        loss = F.cross_entropy(new, y) + self.strength * F.mse_loss(logits, parts[1]["logits"])
+        return loss + (self.config.beta or 0) * F.cross_entropy(labelled, parts[2]["y"])

@@ -20,10 +20,13 @@ class Rehearsal(Method):
         for name, new in self.fields(samples.draw(self.config.replay_samples), head).items():
             self.memory[name] = torch.cat([self.memory[name], new]) if name in self.memory else new
 
+    def stored_batch(self) -> dict[str, Tensor]:
+        chosen = torch.randperm(len(self.memory["y"]))[: self.config.batch_size]
+        return {name: stored[chosen] for name, stored in self.memory.items()}
+
     def replay(self) -> tuple[Tensor, dict[str, Tensor]]:
         """The model's logits on a random stored batch, and that batch."""
-        chosen = torch.randperm(len(self.memory["y"]))[: self.config.batch_size]
-        batch = {name: stored[chosen] for name, stored in self.memory.items()}
+        batch = self.stored_batch()
         return self.model(batch["x"], batch["head"]), batch
 
     def replay_loss(self) -> Tensor:
