@@ -20,8 +20,8 @@ from .training import Diverged
 
 Launcher = Callable[[Sequence[Job]], list[Outcome]]
 
-_STEPS = {"strength": 10.0, "lr": 10**-0.5}
-"""The factor between two trials, towards less forgetting."""
+_STEPS = {"strength": 0.1, "lr": 10**-0.5}
+"""The factor between two trials. Shorter tasks than the paper's mostly want a smaller λ."""
 
 
 def variants(

@@ -58,7 +58,7 @@ def test_trials_are_equal_and_follow_a_winning_edge(tmp_path):
     asked = {}
 
     def score(c):
-        best = {"ewc": 2e9, "kf": 1e6, "csqn-s": 1e4}.get(c.method)
+        best = {"ewc": 2e9, "kf": 9e5, "csqn-s": 9e3}.get(c.method)
         return -abs(math.log(c.strength / best if best else c.lr / 3e-3))
 
     def launch(jobs):
@@ -76,9 +76,9 @@ def test_trials_are_equal_and_follow_a_winning_edge(tmp_path):
     best = sweep.sweep(configs, tmp_path, tmp_path, launch, seeds=1, search=True, trials=4)
     assert asked == {
         "finetune": [1e-3, 3e-4, 3e-3, 1e-2],
-        "ewc": [1e7, 1e8, 1e9, 1e10],
-        "kf": [1e7, 1e8, 1e6, 1e5],
-        "csqn-s": [1e4, 1e5, 1e3, 3e3],
+        "ewc": [1e7, 1e6, 1e8, 1e9],
+        "kf": [1e7, 1e6, 1e5, 3e5],
+        "csqn-s": [1e4, 1e3, 1e5, 3e3],
         "der++": [1e-3, 3e-4, 3e-3, 1e-2],
         "auto": [1e-3],
     }
