@@ -85,16 +85,20 @@ class Table:
         return "whole" if self.sample.config.train_samples is None else "sample of whole"
 
     @property
-    def protocol(self) -> str:
+    def preset(self) -> str:
         config = self.sample.config
-        preset = next(filter(config.follows, PRESETS[config.scenario]), "custom")
-        return preset + (", pretrained" if config.trunk else "")
+        return next(filter(config.follows, PRESETS[config.scenario]), "custom")
+
+    @property
+    def protocol(self) -> str:
+        return self.preset + (", pretrained" if self.sample.config.trunk else "")
 
     @property
     def title(self) -> str:
         name = _TITLES[self.sample.config.scenario]
-        preset, comma, rest = self.protocol.partition(",")
-        return f"{name}: {preset} protocol{comma}{rest}" + ", subset" * (not self.sample.whole_data)
+        pretrained = ", pretrained" if self.sample.config.trunk else ""
+        subset = "" if self.sample.whole_data else ", subset"
+        return f"{name}: {self.preset} protocol{pretrained}{subset}"
 
     def paper_figures(self, row: Row) -> paper.Figures | None:
         return paper.figures_of(row.config.scenario, row.config.label) if self.comparable else None

@@ -19,6 +19,7 @@ def coded_ct(factor: Tensor, old: int, rank: int) -> Tensor:
         return factor
     gram = factor.new_zeros(len(factor), len(factor), dtype=torch.float64)
     for piece in factor.split(_PIECE, dim=1):
-        gram.addmm_(piece.double(), piece.double().T)
+        wide = piece.double()
+        gram.addmm_(wide, wide.T)
     leading = torch.linalg.eigh(gram).eigenvectors[:, -rank:]
     return (math.sqrt(2) * leading[:old] @ leading.T).to(factor.dtype) @ factor
