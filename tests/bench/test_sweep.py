@@ -115,8 +115,9 @@ def test_the_papers_grid_for_mas_grows_with_the_batch(preset, least):
     assert [config.strength for config in grid] == [least * 10**power for power in range(5)]
 
 
-def test_every_method_gets_the_same_budget_in_a_short_sweep():
-    configs = sweep.variants("vision", "short", None, None, None)
+@pytest.mark.parametrize("preset", ["short", "medium"])
+def test_every_method_gets_the_same_budget_outside_of_the_papers_protocol(preset):
+    configs = sweep.variants("vision", preset, None, None, None)
     trials = {config.method: len(sweep.candidates(config)) for config in configs}
     assert trials.pop("auto") == 1
     assert set(trials.values()) == {5}

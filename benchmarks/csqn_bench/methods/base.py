@@ -42,7 +42,7 @@ class Method:
     grid: ClassVar[Grid] = ()
     """What a sweep tries under the paper's protocol."""
     short_grid: ClassVar[Grid] = ()
-    """What it tries under the short one, if not the same."""
+    """What it tries under the short one, if not the same; and under the medium, if `grid` is empty."""
     uses_sgd: ClassVar[bool] = False
 
     def __init__(self, model: Network, config: Config) -> None:
@@ -55,7 +55,11 @@ class Method:
     @classmethod
     def settings(cls, config: Config) -> Grid:
         """What a sweep tries for this configuration."""
-        return (config.preset == "short" and cls.short_grid) or cls.grid
+        if config.preset == "paper":
+            return cls.grid
+        if config.preset == "short":
+            return cls.short_grid or cls.grid
+        return cls.grid or cls.short_grid
 
     @classmethod
     def searched(cls, config: Config) -> str | None:
