@@ -42,7 +42,7 @@ class Method:
     grid: ClassVar[Grid] = ()
     """What a sweep tries under the paper's protocol."""
     short_grid: ClassVar[Grid] = ()
-    """What it tries under the short one, if not the same; and under the medium, if `grid` is empty."""
+    """What it tries under the short one, if not the same. The medium one falls back on it."""
     uses_sgd: ClassVar[bool] = False
 
     def __init__(self, model: Network, config: Config) -> None:
