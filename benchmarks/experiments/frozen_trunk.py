@@ -31,7 +31,8 @@ def features(trunk: nn.Module, split: Split) -> Samples:
     return Samples(torch.cat([trunk(x) for x, _ in samples.batches(100)]), samples.y)
 
 
-def fit(head: nn.Linear, samples: Samples, config: Config, lr: float) -> None:
+def fit(head: nn.Module, samples: Samples, config: Config, lr: float) -> None:
+    assert isinstance(head, nn.Linear)
     head.reset_parameters()
     optimizer = torch.optim.Adam(head.parameters(), lr)
     for _ in range(config.epochs):
