@@ -5,7 +5,7 @@ import platform
 import torch
 
 from . import __version__, kernels
-from .kernels import loader
+from .kernels.native import loader
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 from collections.abc import Collection
@@ -24,6 +25,16 @@ def check_count(name: str, value: object, minimum: int) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}; got {value}")
     return int(value)
+
+
+def check_indices(name: str, value: object, count: int) -> tuple[int, ...]:
+    """Checks a list of increasing indices into so many items."""
+    if not isinstance(value, (list, tuple)):
+        raise TypeError(f"{name} must be a list; got {value!r}")
+    indices = tuple(check_count(f"an index in {name}", item, 0) for item in value)
+    if any(a >= b for a, b in itertools.pairwise((*indices, count))):
+        raise ValueError(f"{name} must hold increasing indices under {count}; got {value!r}")
+    return indices
 
 
 def check_non_negative(name: str, value: object) -> float:

@@ -15,8 +15,8 @@ from . import kernels
 from .curvature.eigenbasis import Eigenbasis
 from .estimation import pipeline
 from .estimation.report import ConsolidationReport
-from .kernels import rotation
-from .kernels.records import Unsupported
+from .kernels import plan
+from .kernels.distances import Distances
 from .settings import Settings
 from .strength.budget import Task
 from .strength.control import StrengthControl
@@ -42,6 +42,7 @@ class Engine:
     statistics: RunningStatistics = field(default_factory=RunningStatistics)
     applied: AppliedMark = field(default_factory=AppliedMark)
     model: following.KnownModel | None = None
+    _distances: Distances | None = None
     _kernel: kernels.Kernel | None = None
     _told_unrotated: bool = False
 
@@ -57,8 +58,16 @@ class Engine:
         """`current` says that `follow` has just been called."""
         state = self.protection if current else self.follow()
         if self._kernel is None or not self._kernel.serves(state):
-            self._kernel = kernels.bind(self.backend, state)
+            self._distances = self.distances(state) or Distances(state.curvature)
+            self._kernel = kernels.bind(
+                self.backend, state, self._distances, self.settings.precision
+            )
         return self._kernel
+
+    def distances(self, state: Protection) -> Distances | None:
+        """Those that steps have left for this state's curvature, if any."""
+        found = self._distances
+        return found if found and found.rotated and found.curvature is state.curvature else None
 
     def step(self, closure: Callable[[], Any] | None, kwargs: dict[str, Any]) -> Any:
         inner, state = self.inner, self.follow()
@@ -67,9 +76,9 @@ class Engine:
             self.applied.clear()
             return inner.step(**kwargs) if closure is None else inner.step(closure, **kwargs)
         self.strength.before_step(inner, state)
-        rotates &= not isinstance(inner, rotation.INVARIANT_OPTIMIZERS)
+        rotates &= not isinstance(inner, plan.INVARIANT_OPTIMIZERS)
         loss = None
-        if closure is not None and type(inner) not in kernels.FUSED_OPTIMIZERS:
+        if closure is not None and type(inner) not in plan.FUSED_OPTIMIZERS:
             if rotates:
                 self._tell_unrotated(type(inner).__name__)
             loss = self._step_with_closure(closure, kwargs)
@@ -78,8 +87,15 @@ class Engine:
                 with torch.enable_grad():
                     loss = closure()
                 self.follow()
-            if not (rotates and self._rotated_step()):
-                self._step_on_axes(kwargs, may_fuse=not rotates)
+            if rotates:
+                try:
+                    strength = 0.0 if self.applied else self.strength.value
+                    self.kernel(current=True).rotated_step(inner, strength)
+                except plan.Unsupported as error:
+                    self._tell_unrotated(str(error))
+                    self._step_on_axes(kwargs, may_fuse=False)
+            else:
+                self._step_on_axes(kwargs, may_fuse=True)
         self.applied.clear()
         self.statistics.check()
         self.strength.after_step(state)
@@ -97,14 +113,14 @@ class Engine:
         state = self.follow()
         if not state.params:
             return torch.zeros((), device=state.members[0].device)
-        return (self.strength.value / 2 * self.kernel().energy()).to(state.curvature.anchor.dtype)
+        return (self.strength.value / 2 * self.kernel().energy()).to(state.curvature.like.dtype)
 
     def apply_penalty(self) -> None:
         if self.follow().params and not self.applied:
             self.strength.before_step(self.inner, self.protection)
             kernel = self.kernel()
             kernel.add_gradient(self.strength.value)
-            self.applied.set(kernel.trainable())
+            self.applied.set(kernel.planner.trainable())
 
     def consolidate(self, request: pipeline.Request, reset_optimizer: bool) -> ConsolidationReport:
         if request.max_drift is not None and not self.strength.base:
@@ -136,14 +152,14 @@ class Engine:
         """Of the parameters with a basis, unless the id of its input factor is in `keep`."""
         state = self.protection
         layers = (b for b in state.curvature.term(Eigenbasis).layers if id(b.inputs) not in keep)
-        rotation.restart_moments(self.inner, (state.params[i] for b in layers for i in b.indices))
+        plan.restart_moments(self.inner, (state.params[i] for b in layers for i in b.indices))
 
     def add_task(self, diagonal: object, factor: object, signs: object) -> None:
         with torch.inference_mode(False):
             self.commit(pipeline.add_task(self.follow(), self.settings, diagonal, factor, signs))
 
-    def commit(self, state: Protection) -> None:
-        self.protection = state
+    def commit(self, state: Protection, distances: Distances | None = None) -> None:
+        self.protection, self._distances = state, distances
         self._kernel = None  # it holds on to the blocks that a reduction has just replaced
         self.applied.clear()
 
@@ -160,15 +176,6 @@ class Engine:
             self.commit(replace(earlier.protection, selection=self.protection.selection))
             self.follow()
 
-    def _rotated_step(self) -> bool:
-        try:
-            strength = 0.0 if self.applied else self.strength.value
-            self.kernel(current=True).rotated_step(self.inner, strength)
-        except Unsupported as error:
-            self._tell_unrotated(str(error))
-            return False
-        return True
-
     def _step_on_axes(self, kwargs: dict[str, Any], may_fuse: bool) -> None:
         inner, strength = self.inner, self.strength.value
         if self.applied:
@@ -184,7 +191,7 @@ class Engine:
                 f"the step cannot be taken in the eigenbasis with {cause}, so the penalty is added "
                 "to .grad. It protects as well, but new tasks are learned more slowly. Plain Adam, "
                 "AdamW and SGD can be rotated",
-                stacklevel=6,
+                stacklevel=5,
             )
 
     def _reset_inner(self) -> None:

@@ -59,7 +59,7 @@ def merge(
             ours, theirs = ([tuple(s) for s in found] for found in (curvature.shapes, shapes))
             raise ValueError(f"optimizers[{i}] protects shapes {ours}, and into has {theirs}")
 
-    anchors = torch.stack([c.anchor.to(curvatures[0].anchor) for c in curvatures])
+    anchors = torch.stack([c.anchor.to(curvatures[0].like) for c in curvatures])
     mean = anchors.mean(0)
     diagonal = torch.zeros_like(mean)
     for curvature in curvatures:

@@ -77,6 +77,8 @@ class CSQNOptimizer(Optimizer):
         directions: For "eigen": k, the eigenvectors that are kept per side of a layer.
         hold_statistics: Whether normalization layers use and keep the running statistics of their
             first consolidation, also in train mode. If not, their drift gets one warning.
+        precision: For "eigen": with `torch.bfloat16`, the step's matrix products round their
+            operands to that dtype wherever it is quicker. Their sums stay in float32.
     """
 
     _engine: Engine
@@ -97,6 +99,7 @@ class CSQNOptimizer(Optimizer):
         power_iterations: int = 1,
         directions: int = 64,
         hold_statistics: bool = False,
+        precision: torch.dtype = torch.float32,
     ) -> None:
         check_choice("backend", backend, kernels.BACKENDS)
         engine = Engine(
@@ -112,6 +115,7 @@ class CSQNOptimizer(Optimizer):
                 power_iterations,
                 directions,
                 hold_statistics,
+                precision=precision,
             ),
             protection.start(optimizer, protect),
             backend,
@@ -131,7 +135,8 @@ class CSQNOptimizer(Optimizer):
     def auto(
         cls, optimizer: Optimizer, *, strength: float | None = None, **options: Any
     ) -> CSQNOptimizer:
-        """The recommended configuration: the eigenbasis, with normalization statistics held.
+        """The recommended configuration: the eigenbasis, with normalization statistics held and
+        the step's matrix products in bfloat16.
 
         Example:
             >>> model = torch.nn.Linear(4, 3)

@@ -1,4 +1,4 @@
-"""The options that decide how a task's curvature is estimated and stored."""
+"""The options that decide how a task's curvature is estimated, stored and applied."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ class Settings:
     hold_statistics: bool = False
     damping: float = 0.0
     """The share of its mean value that is added to each value of an eigenbasis. `auto` sets it."""
+    precision: torch.dtype = torch.float32
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", check_count("rank", self.rank, 0))
@@ -42,6 +43,7 @@ class Settings:
         check_choice("base", self.base, ("diagonal", "kronecker", "eigen"))
         check_choice("hold_statistics", self.hold_statistics, (False, True))
         check_non_negative("damping", self.damping)
+        check_choice("precision", self.precision, (torch.float32, torch.bfloat16))
         object.__setattr__(self, "directions", check_count("directions", self.directions, 0))
         iterations = check_count("power_iterations", self.power_iterations, 0)
         object.__setattr__(self, "power_iterations", iterations)

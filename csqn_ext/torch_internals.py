@@ -22,6 +22,11 @@ def add_to_each(tensors: Sequence[Tensor], value: float) -> None:
     torch._foreach_add_(list(tensors), value)
 
 
+def add_pairwise(tensors: Sequence[Tensor], others: Sequence[Tensor], alpha: float) -> None:
+    if tensors:
+        torch._foreach_add_(list(tensors), list(others), alpha=alpha)
+
+
 # Modules
 
 

@@ -80,7 +80,8 @@ def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
     """The curvature never changes in place, so it is not copied."""
     engine = engine_of(optimizer)
     inner, strength, protection = engine.inner, copy.copy(engine.strength), engine.follow()
-    statistics = engine.statistics
+    statistics, distances = engine.statistics, engine.distances(protection)
+    distances = distances and distances.copy()
     weights, state = copy.deepcopy((model.state_dict(), inner.state_dict()))
     params = [
         (p, p.detach().clone())
@@ -95,7 +96,7 @@ def _snapshot(optimizer: CSQNOptimizer, model: nn.Module) -> Callable[[], None]:
         model.load_state_dict(weights)
         inner.load_state_dict(copy.deepcopy(state))
         engine.inner, engine.strength, engine.statistics = inner, copy.copy(strength), statistics
-        engine.commit(protection)
+        engine.commit(protection, distances and distances.copy())
         for p, value in params:
             p.data.copy_(value)
         for p, grad in grads:

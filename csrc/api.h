@@ -1,4 +1,5 @@
-// What a native back end implements. cpu/ and cuda/ each link with bindings.cpp into a module.
+// What both native back ends implement: the diagonal and the low-rank term. rotation.h has the step
+// in the eigenbasis. cpu/ and cuda/ each link with bindings.cpp into a module.
 // Every pointer refers to memory on the back end's device, and Python has validated it.
 #pragma once
 
@@ -17,8 +18,6 @@ struct Problem {
   const Row* rows;
   int64_t rank;  // K
   Dtype storage;
-  const float* anchor;
-  const float* diagonal;
   double* projection;  // u = Z^T (parameters - anchor), K values
   char* workspace;     // workspace_bytes(), zeroed once; holds the checksum that vouches for u
   int variant;         // an index into variants()
@@ -43,13 +42,5 @@ void add_gradient(const Problem& problem, const double* u, float strength);
 
 // Steps on grad plus that same term, and leaves `projection` current. `u` may be `projection`.
 void step(const Problem& problem, const double* u, float strength);
-
-// The three stages of Adam's step in the eigenbasis; the caller rotates the panel between them.
-//   load    panel = [grad + coupled decay | parameters - anchor]
-//   update  its first plane = Adam's move for that gradient + strength * curvature * distance
-//   store   parameters = decayed parameters + its first plane
-// At strength 0 the second plane is left alone.
-enum class Stage { kLoad, kUpdate, kStore };
-void panel_stage(const Problem& problem, Stage stage, float strength);
 
 }  // namespace csqn

@@ -1,20 +1,29 @@
-// Python bindings of api.h. Tensors cross as addresses, so nothing here depends on libtorch.
+// Python bindings of api.h, and of layers.h or strips.h. Tensors cross as addresses, so nothing
+// here depends on libtorch.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include "api.h"
 #include "host.h"
 
+#ifdef CSQN_CUDA
+#include "cuda/strips.h"
+#else
+#include "cpu/layers.h"
+#endif
+
 namespace py = pybind11;
 using csqn::Problem;
 
 namespace {
 
-template <typename T>
-void def_address(py::class_<Problem>& type, const char* name, T* Problem::* field) {
+const py::call_guard<py::gil_scoped_release> no_gil;
+
+template <typename Owner, typename T>
+void def_address(py::class_<Owner>& type, const char* name, T* Owner::* field) {
   type.def_property(
-      name, [field](const Problem& p) { return reinterpret_cast<uintptr_t>(p.*field); },
-      [field](Problem& p, uintptr_t address) { p.*field = reinterpret_cast<T*>(address); });
+      name, [field](const Owner& p) { return reinterpret_cast<uintptr_t>(p.*field); },
+      [field](Owner& p, uintptr_t address) { p.*field = reinterpret_cast<T*>(address); });
 }
 
 template <auto function>
@@ -31,6 +40,52 @@ void fill_live(uintptr_t entries, int64_t count, const std::vector<int64_t>& own
                   reinterpret_cast<csqn::Live*>(live));
 }
 
+// What the two back ends' steps in the eigenbasis have in common.
+template <typename Work>
+py::class_<Work> bind_work(py::module_& m, const char* name) {
+  py::class_<Work> type(m, name, py::module_local());
+  def_address(type, "entries", &Work::entries);
+  def_address(type, "live", &Work::live);
+  def_address(type, "checksums", &Work::checksums);
+  return type.def(py::init([] { return Work{}; }))
+      .def_readwrite("count", &Work::count)
+      .def_readwrite("strength", &Work::strength)
+      .def(
+          "run_stage",
+          [](const Work& work, int stage) { csqn::run_stage(work, csqn::Stage(stage)); }, no_gil);
+}
+
+#ifdef CSQN_CUDA
+void bind_rotation(py::module_& m) {
+  using csqn::Strip;
+  m.attr("ROTATION_BYTES") = sizeof(csqn::Patch);
+  auto type = bind_work<Strip>(m, "Strip");
+  def_address(type, "patches", &Strip::patches);
+  def_address(type, "memory", &Strip::memory);
+  def_address(type, "edited", &Strip::edited);
+  def_address(type, "stream", &Strip::stream);
+  type.def_readwrite("size", &Strip::size)
+      .def_readwrite("narrow", &Strip::narrow)
+      .def_readwrite("device", &Strip::device);
+}
+#else
+void bind_rotation(py::module_& m) {
+  using csqn::Layers;
+  m.attr("ROTATION_BYTES") = sizeof(csqn::Layer);
+  auto type = bind_work<Layers>(m, "Layers");
+  def_address(type, "layers", &Layers::layers);
+  def_address(type, "renew", &Layers::renew);
+  def_address(type, "workspace", &Layers::workspace);
+  def_address(type, "sums", &Layers::sums);
+  type.def_readwrite("variant", &Layers::variant)
+      .def_readwrite("threads", &Layers::threads)
+      .def("workspace_bytes", [](const Layers& layers,
+                                 bool sharded) { return csqn::workspace_bytes(layers, sharded); })
+      .def("sums_size", &csqn::sums_size)
+      .def("rotated_step", &csqn::rotated_step, no_gil);
+}
+#endif
+
 }  // namespace
 
 PYBIND11_MODULE(CSQN_MODULE, m) {
@@ -41,18 +96,16 @@ PYBIND11_MODULE(CSQN_MODULE, m) {
   m.def("variants", &csqn::variants);
   m.def("count_step", &csqn::count_step);
   m.def("fill_live", &fill_live);
+  bind_rotation(m);
 
   py::class_<Problem> type(m, "Problem", py::module_local());
   def_address(type, "entries", &Problem::entries);
   def_address(type, "live", &Problem::live);
   def_address(type, "rows", &Problem::rows);
-  def_address(type, "anchor", &Problem::anchor);
-  def_address(type, "diagonal", &Problem::diagonal);
   def_address(type, "projection", &Problem::projection);
   def_address(type, "workspace", &Problem::workspace);
   def_address(type, "stream", &Problem::stream);
 
-  const py::call_guard<py::gil_scoped_release> no_gil;
   type.def(py::init([](int64_t size, int64_t entry_count, int64_t rank, int64_t storage) {
         Problem problem{};
         problem.size = size;
@@ -64,16 +117,10 @@ PYBIND11_MODULE(CSQN_MODULE, m) {
       .def_readwrite("variant", &Problem::variant)
       .def_readwrite("threads", &Problem::threads)
       .def_readwrite("device", &Problem::device)
-      .def("workspace_bytes", &csqn::workspace_bytes)
+      .def("workspace_bytes", [](const Problem& problem) { return csqn::workspace_bytes(problem); })
       .def("refresh", &csqn::refresh, no_gil)
       .def("add_gradient", &with_projection<csqn::add_gradient>, no_gil)
       .def("step", &with_projection<csqn::step>, no_gil)
-      .def(
-          "panel_stage",
-          [](const Problem& problem, int stage, float strength) {
-            csqn::panel_stage(problem, csqn::Stage(stage), strength);
-          },
-          no_gil)
       .def(
           "diagonal_energy",
           [](const Problem& problem, uintptr_t out) {

@@ -33,6 +33,7 @@ inline void fill_live(const Entry* entries, int64_t count, const std::vector<int
       rule = make_rule(options.at(group = entry.group), step = step_of(entry));
     }
     live[i] = {nullptr, entry.group < 0 ? Rule{} : rule};
+    live[i].rule.shrunk = entry.shrunk ? *entry.shrunk : 1;
   }
   for (size_t i = 0; i < owners.size(); ++i) {
     live[owners[i]].grad = reinterpret_cast<char*>(grads.at(i));

@@ -11,7 +11,7 @@
 // used twice. The last tile is padded with zeros. Parameters stay in torch's own storage, and a
 // table of Entry records maps flat indices to them, so a tile may span several tensors.
 //
-// csqn_ext/kernels/records.py packs these records.
+// csqn_ext/kernels/native/records.py packs these records.
 #pragma once
 
 #include <cstdint>
@@ -29,7 +29,7 @@ namespace csqn {
 constexpr int kTile = 128;
 constexpr int kMaxDims = 6;
 
-enum Dtype : int64_t { kFloat32, kBFloat16, kFloat16, kInt8 };
+enum Dtype : int64_t { kMixed = -1, kFloat32, kBFloat16, kFloat16, kInt8 };
 enum Kind : int32_t { kFrozen, kAdam, kAdamW, kSgd, kNesterov };
 
 // How a tensor lies in memory.
@@ -43,37 +43,27 @@ struct Form {
 struct alignas(16) Head {
   int64_t offset;
   int64_t numel;
-  int64_t shift;  // its anchor and diagonal start at offset + shift
-  int64_t plain;  // whether all its tensors are contiguous float32
+  char* anchor;           // contiguous
+  const float* diagonal;  // contiguous; null reads as zeros
   char* param;
   char* first;               // exp_avg, or the momentum buffer; null reads as zeros
   char* second;              // exp_avg_sq
   const float* device_step;  // the step count, where torch keeps it beside the parameter
 };
 
-// A parameter's place in a panel, where layers are rotated. It has two planes: the gradient, which
-// the move replaces, and the distance from the anchor.
-struct Patch {
-  float* data;
-  int64_t columns;  // so many consecutive elements make one row
-  int64_t pitch;    // floats from one row to the next
-  int64_t plane;    // floats from the first plane to the second
-  const float* row_values;
-  const float* column_values;  // the curvature of an element is the product of these two
-};
-
-// One non-empty tensor: what stays the same from step to step. Entries are sorted by offset and
-// cover [0, N) without gaps.
+// One non-empty tensor: what stays the same from step to step. A Problem's entries are sorted by
+// offset and cover [0, N) without gaps.
 struct Entry {
   Head head;
-  char* residual;  // what rounding took off a 16-bit parameter's rotated steps
-  int64_t group;   // an index into the step's Options; negative if the parameter is only read
+  Dtype uniform;         // the dtype of all its tensors, if they are contiguous; or else kMixed
+  float* distance;       // with a basis: its part of the rotated distance, contiguous
+  const double* shrunk;  // with a basis, on the host: see Rule
+  int64_t group;         // an index into the step's Options; negative if the parameter is only read
   const char* host_step;
   int64_t host_step_bytes;  // 4 or 8; SGD has no count, and 1 here if its buffer is new
   int64_t ndim;
   int64_t shape[kMaxDims];
-  Form param, grad, first, second, residual_form;
-  Patch patch;
+  Form param, grad, first, second, anchor;
   int64_t padding;
 };
 

@@ -27,9 +27,9 @@ CXX_FLAGS = [
 ]
 NVCC_FLAGS = ["-std=c++17", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden", f"-I{ROOT}/cuda"]
 X86_FLAGS = {
-    "avx2": ["-mavx2", "-mfma"],
+    "avx2": ["-mavx2", "-mfma", "-mf16c"],
     "avx512": [
-        *("-mfma", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512dq"),
+        *("-mfma", "-mf16c", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512dq"),
         "-mprefer-vector-width=512",
     ],
 }
@@ -63,9 +63,16 @@ def build_cpu(directory: Path, target: Path, flags: Sequence[str] = ()) -> str:
     instruction_sets: dict[str, list[str]] = {"portable": []}
     if platform.machine() == "x86_64":
         instruction_sets |= X86_FLAGS
-    objects = {"driver": [*cxx, *openmp, str(ROOT / "cpu/driver.cpp")]}
+    sources = {name: ["kernels", "rotation"] for name in instruction_sets}
+    if "avx512" in instruction_sets and _knows_bfloat16(cxx):
+        instruction_sets["avx512bf16"] = [*X86_FLAGS["avx512"], "-mavx512bf16"]
+        sources["avx512bf16"], cxx = ["rotation"], [*cxx, "-DCSQN_HAS_AVX512BF16"]
+    drivers = ("driver", "rotation_driver")
+    objects = {name: [*cxx, *openmp, str(ROOT / f"cpu/{name}.cpp")] for name in drivers}
     for name, extra in instruction_sets.items():
-        objects[name] = [*cxx, *extra, f"-DCSQN_ISA={name}", str(ROOT / "cpu/kernels.cpp")]
+        for source in sources[name]:
+            path = str(ROOT / f"cpu/{source}.cpp")
+            objects[f"{source}_{name}"] = [*cxx, *extra, f"-DCSQN_ISA={name}", path]
     build_module(directory, target, objects, [*cxx, *openmp])
     return f"built for {', '.join(instruction_sets)}" + ("" if openmp else "; no OpenMP: 1 thread")
 
@@ -134,10 +141,11 @@ def gencode_flags(nvcc: str) -> list[str]:
 
 def build_module(directory: Path, target: Path, objects: dict[str, Command], link: Command) -> None:
     """Compiles `objects` and the bindings, and links them into `target`."""
+    module = target.name.partition(".")[0]
     bindings = [
         *find_cxx(),
         *("-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden"),
-        f"-DCSQN_MODULE={target.name.partition('.')[0]}",
+        *(f"-DCSQN_MODULE={module}", f"-DCSQN{module.upper()}"),
         *(f"-I{path}" for path in (pybind11.get_include(), sysconfig.get_paths()["include"])),
         str(ROOT / "bindings.cpp"),
     ]
@@ -162,6 +170,13 @@ def _openmp_flags(cxx: Command) -> list[str]:
     """Only GNU OpenMP is used: it is torch's runtime on Linux, and a second one oversubscribes."""
     macros = _run([*cxx, "-x", "c++", "-dM", "-E", os.devnull])
     return ["-fopenmp"] if sys.platform == "linux" and "__clang__" not in macros else []
+
+
+def _knows_bfloat16(cxx: Command) -> bool:
+    """Whether the compiler can both emit AVX-512's bfloat16 and ask the processor for it."""
+    probe = 'int main() { return __builtin_cpu_supports("avx512bf16"); }'
+    command = [*cxx, "-mavx512bf16", "-x", "c++", "-S", "-o", os.devnull, "-"]
+    return not subprocess.run(command, input=probe, text=True, capture_output=True).returncode
 
 
 def _escape(command: Command) -> str:

@@ -22,6 +22,7 @@ struct Rule {
   Kind kind;
   float coupled_decay;  // added to the gradient, times the parameter
   float shrink;         // AdamW: 1 - lr * weight_decay
+  float shrunk;         // the product of the earlier steps' `shrink` since the last renewal
   float keep_first, gain_first;
   float keep_second, gain_second;
   float step_size;

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import json
 import os
@@ -20,6 +19,7 @@ from torch import Tensor, nn
 
 from ..checks import check_choice, check_count, check_non_negative, check_tensor
 from ..curvature.adapters import AdaptedWeight, Adapters
+from ..curvature.anchor import Anchor
 from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis
 from ..curvature.kronecker import Kronecker
@@ -52,13 +52,25 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
     if strangers := strangers + sum(block.name not in tensors for block in adapters):
         raise ValueError(f"{strangers} protected parameters are not in model, so they have no name")
 
-    split = functools.partial(curvature.layout.on_host, device=curvature.anchor.device)
-    anchors, diagonals, stored = split(curvature.anchor), split(curvature.diagonal), {}
-    rows = [split(block.dense(curvature.size, block.working_dtype)) for block in curvature.blocks]
+    layout, stored = curvature.layout, {}
+    anchors = [
+        layout.whole_on_host(*item).to(curvature.like.dtype)
+        for item in enumerate(curvature.origin.parts(layout))
+    ]
+    diagonals = {
+        i: layout.whole_on_host(i, part)
+        for i, part in curvature.term(Diagonal).parts(layout).items()
+    }
+    rows = [
+        layout.on_host(block.dense(curvature.size, block.working_dtype))
+        for block in curvature.blocks
+    ]
     for i, p in enumerate(state.params):
         if i not in linked:
             stored[f"{(name := known[id(p)])}/fingerprint"] = fingerprint.fingerprint(anchors[i])
-            stored |= {f"{name}/diagonal": diagonals[i]} if diagonals[i].any() else {}
+            stored |= (
+                {f"{name}/diagonal": diagonals[i]} if i in diagonals and diagonals[i].any() else {}
+            )
             stored |= {f"{name}/low_rank_{k}": parts[i] for k, parts in enumerate(rows)}
     sites = {site.name: site for site in lora.find_sites(model, state.params)}
     for block in adapters:
@@ -199,22 +211,24 @@ def _assemble(
     params = tuple(tensors[name] for name in order)
     layout = Layout.of(params)
     like = torch.zeros(0, dtype=parameters.compute_dtype(trained), device=trained[0].device)
-    anchor = parameters.flatten(params, like.dtype) if params else like
 
-    def gathered(part: str, *leading: int) -> Tensor:
-        flat = like.new_zeros(*leading, layout.size)
-        for i, (name, view) in enumerate(zip(order, layout.split(flat), strict=True)):
-            if (key := f"{sources[name]}/{part}") in stored:
-                whole = check_tensor(key, stored[key], (*leading, *params[i].shape))
-                view.copy_(layout.own(i, whole))
-        return flat
+    def held_parts(part: str, *leading: int) -> dict[int, Tensor]:
+        keys = {i: f"{sources[name]}/{part}" for i, name in enumerate(order)}
+        return {
+            i: layout.own(i, check_tensor(key, stored[key], (*leading, *params[i].shape)))
+            for i, key in keys.items()
+            if key in stored
+        }
 
     blocks = []
     for k, block in enumerate(header["low_rank"] if params else ()):
         check_choice("the dtype of Z", block["dtype"], DTYPES)
         sign, tasks = decode_labels(block)
         held = (len(t) for key, t in stored.items() if key.endswith(f"/low_rank_{k}"))
-        rows = gathered(f"low_rank_{k}", min(block["rank"], max(held, default=0)))
+        rows = like.new_zeros(min(block["rank"], max(held, default=0)), layout.size)
+        views = layout.split(rows)
+        for i, part in held_parts(f"low_rank_{k}", len(rows)).items():
+            views[i].copy_(part)
         blocks.append(TiledRows.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=tasks))
     layers = [
         _parts_of(b["name"], stored)
@@ -228,12 +242,13 @@ def _assemble(
         if source == block["name"]
     ]
     terms = (
-        Diagonal.decode({"diagonal": gathered("diagonal")}, layout, like),
+        Diagonal.decode(Diagonal.of(held_parts("diagonal"), like).encode(layout), layout, like),
         LowRank(tuple(blocks)),
         Kronecker.decode({Kronecker.key: layers}, layout, like),
         Adapters(tuple(bases)),
     )
-    return Curvature.of(layout, anchor, terms, check_count("tasks", header["tasks"], 1)), params
+    tasks = check_count("tasks", header["tasks"], 1)
+    return Curvature.of(layout, Anchor.of(params, like), terms, tasks), params
 
 
 def _digest(text: str, stored: _Tensors) -> str:

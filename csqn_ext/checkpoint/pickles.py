@@ -38,6 +38,7 @@ def decode(stored: dict[str, Any]) -> Engine:
     found.strength.task = stored["task"] and Task(*stored["task"])
     state = replace(found.protection, members=stored["members"])
     engine = Engine(stored["optimizer"], found.strength, found.settings, state, stored["backend"])
+    engine.commit(state, found.distances)
     layers = {layer: address and Address(**address) for layer, address in stored["normalizations"]}
     engine.statistics = RunningStatistics(layers, found.settings.hold_statistics)
     return engine

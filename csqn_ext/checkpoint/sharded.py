@@ -1,4 +1,5 @@
-"""Curvature that FSDP2 shards: per parameter, the rows anchor, diagonal and Z over its entries."""
+"""Curvature that FSDP2 shards. Each parameter has a matrix of rows over its entries: the anchor,
+the diagonal and the rotated distance if it has them, and Z."""
 
 from __future__ import annotations
 
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import check_choice, check_count, check_tensor
+from ..checks import check_choice, check_count, check_indices, check_tensor
 from ..curvature.adapters import Adapters
 from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis
@@ -19,13 +20,17 @@ from ..curvature.total import Curvature
 from ..distributed.rows import ShardedRows
 from ..settings import DTYPES
 from ..tracking import parameters
-from .whole import decode_anchor
+from .whole import Rotated, decode_anchor, rotated_indices
 
 _REPLICATED: tuple[type[Term], ...] = (Eigenbasis, Adapters)
 
 
 def encode(
-    curvature: Curvature, params: Sequence[Tensor], members: Sequence[Tensor], gather: bool
+    curvature: Curvature,
+    rotated: Rotated,
+    params: Sequence[Tensor],
+    members: Sequence[Tensor],
+    gather: bool,
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What all processes have in common, and this one's rows for each optimizer parameter;
     or with `gather`, the whole rows.
@@ -35,37 +40,54 @@ def encode(
     """
     if not set(map(id, params)) <= set(map(id, members)):
         raise ValueError("a sharded checkpoint needs every protected parameter in the optimizer")
-    dtype = curvature.anchor.dtype if params else parameters.compute_dtype(members)
-    stacks = [curvature.anchor[None], curvature.diagonal[None]]
-    rows = torch.empty(2 + curvature.rank, curvature.size, dtype=dtype, device="cpu")
-    rows[:2] = torch.cat(stacks)
-    for block, part in zip(
-        curvature.blocks, _by_block(rows, [b.rank for b in curvature.blocks]), strict=True
-    ):
-        part.copy_(block.dense(curvature.size, dtype))
-    parts = rows.split([shape.numel() for shape in curvature.shapes], 1) if params else ()
-    own = dict(zip(map(id, params), parts, strict=True))
-    common = {"blocks": [block.labels() for block in curvature.blocks]}
+    layout, diagonals = curvature.layout, curvature.term(Diagonal).parts(curvature.layout)
+    dtype = curvature.like.dtype if params else parameters.compute_dtype(members)
+    own = {}
+    for i, (p, anchor) in enumerate(zip(params, curvature.origin.parts(layout), strict=True)):
+        # Loading takes NaN for a part that the files lack.
+        optional = diagonals.get(i), rotated[i].nan_to_num() if i in rotated else None
+        first = [anchor, *(part for part in optional if part is not None)]
+        own[id(p)] = torch.empty(
+            len(first) + curvature.rank, anchor.numel(), dtype=dtype, device="cpu"
+        )
+        for row, part in zip(own[id(p)], first, strict=False):
+            row.copy_(part.flatten())
+    left = curvature.rank
+    for block in curvature.blocks:
+        for rows, part in zip(
+            own.values(), layout.split(block.dense(curvature.size, dtype)), strict=True
+        ):
+            rows[len(rows) - left :][: block.rank] = part.flatten(1)
+        left -= block.rank
+    for i, p in enumerate(params if gather else ()):
+        rows = own[id(p)].to(curvature.like.device).view(len(own[id(p)]), *layout.shapes[i])
+        own[id(p)] = layout.whole_on_host(i, rows).flatten(1)
+    common = {
+        "blocks": [block.labels() for block in curvature.blocks],
+        "diagonal_of": list(diagonals),
+    }
     for kind in _REPLICATED:
         common |= curvature.term(kind).encode(curvature.layout)
     if gather:
-        whole = curvature.layout.on_host(rows, curvature.anchor.device)
-        found = {key: part.flatten(1) for key, part in zip(own, whole, strict=True)}
-        return common, {str(i): found[id(p)] for i, p in enumerate(members) if id(p) in found}
+        return common, {str(i): own[id(p)] for i, p in enumerate(members) if id(p) in own}
     shards: dict[str, Tensor] = {}
     for i, p in enumerate(members):
         start, length = parameters.local_extent(p)
-        shards[str(i)] = ShardedRows.of(own.get(id(p), rows.new_empty(0, length)), start, p.numel())
+        nothing = torch.empty(0, length, dtype=dtype, device="cpu")
+        shards[str(i)] = ShardedRows.of(own.get(id(p), nothing), start, p.numel())
     return common, shards
 
 
 def decode(
     body: Mapping[str, Any], shards: Mapping[str, Any], params: Sequence[Tensor], tasks: int
-) -> Curvature:
+) -> tuple[Curvature, Rotated]:
     """Each of `shards` is this process's part, or the whole matrix from a converted checkpoint."""
     ranks = [check_count("rank", block["rank"], 0) for block in body["blocks"]]
-    parts = []
-    for index, p in zip(body["protected"], params, strict=True):
+    layout, device = Layout.of(params), params[0].device
+    with_diagonal = set(check_indices("diagonal_of", body["diagonal_of"], len(params)))
+    with_distance = set(rotated_indices(body, params))
+    anchors, diagonals, rotated, factors = [], {}, {}, []
+    for i, (index, p) in enumerate(zip(body["protected"], params, strict=True)):
         stored, (start, length) = shards[str(index)], parameters.local_extent(p)
         name = f"the curvature of parameter {index}"
         if not isinstance(stored, ShardedRows):
@@ -76,21 +98,25 @@ def decode(
             raise ValueError(
                 "it is another rank's shard; use torch.distributed.checkpoint to reshard"
             )
-        parts.append(check_tensor(name, stored, (2 + sum(ranks), length)))
+        heights = [1, i in with_diagonal, i in with_distance, *ranks]
+        rows = check_tensor(name, stored, (sum(heights), length)).split(list(map(int, heights)))
+        anchors.append(rows[0][0])
+        if i in with_diagonal:
+            diagonals[i] = rows[1][0]
+        if i in with_distance:
+            rotated[i] = rows[2].reshape(layout.shapes[i])
+        factors.append(rows[3:])
 
-    device, blocks = params[0].device, []
-    for i, block in enumerate(body["blocks"]):
+    blocks = []
+    for k, block in enumerate(body["blocks"]):
         check_choice("the dtype of Z", block["dtype"], DTYPES)
-        rows = torch.cat([_by_block(part, ranks)[i] for part in parts], 1).to(device)
+        values = torch.cat([factor[k] for factor in factors], 1).to(device)
         sign, count = decode_labels(block)
-        blocks.append(TiledRows.of(rows, DTYPES[block["dtype"]], sign=sign, tasks=count))
-    anchor, diagonal = (torch.cat([part[row] for part in parts]) for row in (0, 1))
-    layout = Layout.of(params)
-    anchor = decode_anchor(anchor, layout, device)
-    terms = Diagonal.decode({"diagonal": diagonal}, layout, anchor), LowRank(tuple(blocks))
-    layered = (kind.decode(body, layout, anchor) for kind in _REPLICATED)
-    return Curvature.of(layout, anchor, (*terms, *layered), tasks)
-
-
-def _by_block(rows: Tensor, ranks: Sequence[int]) -> Sequence[Tensor]:
-    return rows.split([2, *ranks])[1:]
+        blocks.append(TiledRows.of(values, DTYPES[block["dtype"]], sign=sign, tasks=count))
+    anchor = decode_anchor(torch.cat(anchors), layout, params, device)
+    diagonal = Diagonal.decode(
+        Diagonal.of(diagonals, anchor.like).encode(layout), layout, anchor.like
+    )
+    layered = (kind.decode(body, layout, anchor.like) for kind in _REPLICATED)
+    terms = diagonal, LowRank(tuple(blocks)), *layered
+    return Curvature.of(layout, anchor, terms, tasks), rotated

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import check_count
+from ..curvature.diagonal import Diagonal
 from ..curvature.total import Curvature
 from ..engine import Engine
+from ..kernels.distances import Distances
 from ..settings import DTYPES, Reduction, Settings
 from ..strength.control import StrengthControl
 from ..tracking import parameters, statistics
@@ -24,18 +26,18 @@ from ..tracking.protection import Protection
 from ..tracking.statistics import RunningStatistics
 from . import embedding, inner, sharded, whole
 
-VERSION = 2
+VERSION = 3
 _FUNCTION = "function"
 
-_SINCE_2: dict[str, Any] = {
-    "eigenbasis": [],
-    "adapters": [],
-    "statistics": [],
-    "budget": None,
-    "automatic": False,
-    "recommended": None,
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {
+        **{"eigenbasis": [], "adapters": [], "statistics": []},
+        **{"budget": None, "automatic": False, "recommended": None},
+        "settings": {"directions": 64, "hold_statistics": False, "damping": 0.0},
+    },
+    3: {"distances": None, "rotated": [], "settings": {"precision": "torch.float32"}},
 }
-_SETTINGS_SINCE_2 = {"directions": 64, "hold_statistics": False, "damping": 0.0}
+"""What each version added to the body, with the values under which older files mean the same."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Stored:
     settings: Settings
     strength: StrengthControl
     statistics: list[statistics.Address]
+    distances: Distances | None
 
 
 def save(engine: Engine) -> dict[str, Any]:
@@ -56,7 +59,8 @@ def save(engine: Engine) -> dict[str, Any]:
 def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict[str, Any]:
     settings = engine.settings
     index = {id(p): i for i, p in reversed([*enumerate(protection.members)])}
-    curvature = protection.curvature
+    curvature, distances = protection.curvature, engine.distances(protection)
+    rotated = distances.rotated if distances else {}
 
     def reference(p: Tensor) -> int | Tensor:
         return index[id(p)] if id(p) in index else p.detach()
@@ -64,6 +68,7 @@ def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict
     options = {field.name: getattr(settings, field.name) for field in fields(settings)}
     options["reduction"] = _FUNCTION if callable(settings.reduction) else settings.reduction
     options["storage"] = settings.storage and str(settings.storage)
+    options["precision"] = str(settings.precision)
     selection = protection.selection
     body = {
         **engine.strength.encode(),
@@ -74,12 +79,15 @@ def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict
         "protected": [reference(p) for p in protection.params],
         "tasks": curvature.tasks,
         "rank": curvature.rank,
+        "distances": distances and distances.encode(),
         "sharded": any(map(parameters.is_sharded, protection.params or protection.members)),
     }
     # torch.distributed.checkpoint loads a tuple whole, whatever the receiving optimizer holds.
     if not body["sharded"]:
-        return {"version": VERSION, "body": (body | whole.encode(curvature),)}
-    common, shards = sharded.encode(curvature, protection.params, protection.members, gather)
+        return {"version": VERSION, "body": (body | whole.encode(curvature, rotated),)}
+    common, shards = sharded.encode(
+        curvature, rotated, protection.params, protection.members, gather
+    )
     return {"version": VERSION, "body": (body | common,), "shards": shards}
 
 
@@ -112,7 +120,7 @@ def load(state_dict: Any, engine: Engine) -> None:
     ours.strength.task = engine.strength.task
     engine.settings, engine.strength = ours.settings, ours.strength
     engine.statistics = RunningStatistics(layers, ours.settings.hold_statistics)
-    engine.commit(ours.protection)
+    engine.commit(ours.protection, ours.distances)
 
 
 def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stored:
@@ -128,20 +136,38 @@ def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stor
     try:
         (body,) = stored["body"]
         _check_shapes(body["shapes"], members)
-        if version == 1:
-            body = {**_SINCE_2, **body, "settings": _SETTINGS_SINCE_2 | body["settings"]}
-        return Stored(
-            _decode_protection({**stored, "body": (body,)}, members),
-            _decode_settings(body, reduction),
-            StrengthControl.decode(body),
-            statistics.decode_addresses(body["statistics"], members),
-        )
+        body = _upgraded(body, version)
+        settings, strength = _decode_settings(body, reduction), StrengthControl.decode(body)
+        addresses = statistics.decode_addresses(body["statistics"], members)
+        protection, rotated = _decode_protection({**stored, "body": (body,)}, members)
+        if version < 3:
+            protection = replace(protection, curvature=_without_zeros(protection.curvature))
+        distances = None
+        if rotated:
+            distances = Distances.decode(body["distances"], rotated, protection.curvature)
+        return Stored(protection, settings, strength, addresses, distances)
     except KeyError as error:
         raise ValueError(f"the checkpoint is truncated or damaged: it lacks {error}") from error
     except torch.OutOfMemoryError:
         raise
     except (ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         raise ValueError(f"the checkpoint cannot be loaded: {error}") from error
+
+
+def _upgraded(body: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    """The body as the current version has it."""
+    for later in range(version + 1, VERSION + 1):
+        added = _ADDED[later]
+        body = {**added, **body, "settings": added["settings"] | body["settings"]}
+    return {"diagonal_of": [*range(len(body["protected"]))], **body} if version < 3 else body
+
+
+def _without_zeros(curvature: Curvature) -> Curvature:
+    """Before version 3, the diagonal held zeros for the parameters that a layer's block covers."""
+    in_blocks = {index for block in curvature.layers for index in block.indices}
+    diagonal = curvature.term(Diagonal).without_zeros(curvature.layout, in_blocks)
+    terms = *curvature.terms, diagonal
+    return Curvature.of(curvature.layout, curvature.origin, terms, curvature.tasks)
 
 
 def _check_shapes(shapes: Sequence[Sequence[int]], members: Sequence[Tensor]) -> None:
@@ -161,11 +187,14 @@ def _decode_settings(body: Mapping[str, Any], reduction: Reduction) -> Settings:
         if not callable(reduction):
             raise ValueError("it was made with a function as reduction=; pass that function again")
         options["reduction"] = reduction
-    options["storage"] = DTYPES.get(options["storage"], options["storage"])
+    for name in ("storage", "precision"):
+        options[name] = DTYPES.get(options[name], options[name])
     return Settings(**options)
 
 
-def _decode_protection(stored: Mapping[str, Any], members: Sequence[Tensor]) -> Protection:
+def _decode_protection(
+    stored: Mapping[str, Any], members: Sequence[Tensor]
+) -> tuple[Protection, whole.Rotated]:
     (body,) = stored["body"]
 
     def resolve(name: str) -> tuple[Tensor, ...]:
@@ -185,11 +214,11 @@ def _decode_protection(stored: Mapping[str, Any], members: Sequence[Tensor]) -> 
     if not any(p.numel() for p in params):
         if tasks or body["blocks"]:
             raise ValueError("it has tasks, but no protected parameters")
-        return Protection(Curvature.empty(), (), selection, tuple(members))
+        return Protection(Curvature.empty(), (), selection, tuple(members)), {}
     if not body["sharded"]:
-        curvature = whole.decode(body, params, tasks)
+        curvature, rotated = whole.decode(body, params, tasks)
     elif "shards" in stored:
-        curvature = sharded.decode(body, stored["shards"], params, tasks)
+        curvature, rotated = sharded.decode(body, stored["shards"], params, tasks)
     else:
         raise ValueError(
             "its curvature is sharded; load it under fully_shard, at any world size, or convert it "
@@ -197,4 +226,4 @@ def _decode_protection(stored: Mapping[str, Any], members: Sequence[Tensor]) -> 
         )
     if curvature.rank != check_count("rank", body["rank"], 0):
         raise ValueError(f"it is truncated: Z has {curvature.rank} of {body['rank']} columns")
-    return Protection(curvature, params, selection, tuple(members))
+    return Protection(curvature, params, selection, tuple(members)), rotated

@@ -2,7 +2,7 @@
 
 With ΔW = s (U V − U₀ V₀) = s L R for L = [U − U₀ | U₀] and R = [V ; V − V₀], the energy is the sum
 of the elementwise product of Lᵀ G L and R A Rᵀ, two 2r × 2r matrices. Nothing is as large as the
-weight.
+weight. kernels/adapters.py takes the penalty and its gradient.
 """
 
 from __future__ import annotations
@@ -63,21 +63,6 @@ class AdaptedWeight(LocalBlock):
     def indices(self) -> tuple[int, ...]:
         return () if self.link is None else (self.link.up, self.link.down)
 
-    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
-        if self.link is None:
-            return self.outputs.values.new_zeros(())
-        up, down = self._matrices(params)
-        left, right = self._change(up - self.anchors[0], down - self.anchors[1], down)
-        grams = (left @ self._times(0, left).mT) * (right @ self._times(1, right).mT)
-        return self.link.scaling**2 * grams.sum()
-
-    def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
-        if self.link is None:
-            return []
-        up, down = self._matrices(params)
-        change = self._change(up - self.anchors[0], down - self.anchors[1], down)
-        return self._pull_back(change, up, down, params)
-
     def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
         """Of the penalty's Hessian at the anchor."""
         if self.link is None:
@@ -91,9 +76,9 @@ class AdaptedWeight(LocalBlock):
             return []
         pieces = []
         for side, index in enumerate(self.indices):
-            other = self.anchors[1 - side]
+            other = self.anchors[1 - side].to(self.inputs.values)
             sizes = (other * self._times(1 - side, other)).sum(1, keepdim=True)
-            own = self._factor(side).diagonal()[: self.anchors[side].shape[1]]
+            own = self.factor(side).diagonal()[: self.anchors[side].shape[1]]
             piece = self.link.scaling**2 * sizes * own
             pieces.append((index, (piece if side else piece.T).reshape(shapes[index])))
         return pieces
@@ -154,6 +139,11 @@ class AdaptedWeight(LocalBlock):
                 )
         return self
 
+    def factor(self, side: int) -> SpectralFactor:
+        """That of U for side 0, and of V for side 1."""
+        assert self.link is not None
+        return self.inputs if side != self.link.flipped else self.outputs
+
     def _matrices(self, parts: Sequence[Tensor], leading: int = 0) -> tuple[Tensor, Tensor]:
         """Uᵀ and V, each with r rows."""
         up, down = (parts[index].flatten(leading + 1) for index in self.indices)
@@ -173,13 +163,8 @@ class AdaptedWeight(LocalBlock):
         grads = (down.to(right) @ right.mT @ left).mT, up.to(left) @ left.mT @ right
         return [(i, g.reshape(like[i].shape)) for i, g in zip(self.indices, grads, strict=True)]
 
-    def _factor(self, side: int) -> SpectralFactor:
-        """That of U for side 0, and of V for side 1."""
-        assert self.link is not None
-        return self.inputs if side != self.link.flipped else self.outputs
-
     def _times(self, side: int, rows: Tensor) -> Tensor:
-        factor, width = self._factor(side), rows.shape[-1]
+        factor, width = self.factor(side), rows.shape[-1]
         return factor.times(F.pad(rows, (0, len(factor.values) - width)))[..., :width]
 
 
@@ -193,9 +178,8 @@ class Adapters(LayeredTerm[AdaptedWeight]):
     shards: Sequence[Tensor] = ()
     """Under FSDP2 the blocks have no anchors, and these are this process's parts of them."""
 
-    def anchored(self, layout: Layout, anchor: Tensor) -> Adapters:
-        anchors = layout.split(anchor) if self.layers else ()
-        if layout.mesh is not None:
+    def anchored(self, layout: Layout, anchors: Sequence[Tensor]) -> Adapters:
+        if layout.mesh is not None and self.layers:
             return Adapters(self.layers, anchors)
         return Adapters(tuple(layer.anchored(anchors) for layer in self.layers))
 

@@ -100,7 +100,7 @@ class Kronecker(LayeredTerm[KroneckerFactors]):
     key = "layers"
     block = KroneckerFactors
 
-    def anchored(self, layout: Layout, anchor: Tensor) -> Kronecker:
+    def anchored(self, layout: Layout, anchors: Sequence[Tensor]) -> Kronecker:
         if self.layers and layout.mesh is not None:
             raise ValueError("base='kronecker' cannot be used on parameters that FSDP2 shards")
         return self

@@ -50,14 +50,6 @@ class LocalBlock(ABC):
         return iter(())
 
     @abstractmethod
-    def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
-        """Its share of dᵀBd."""
-
-    @abstractmethod
-    def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
-        """Those of half its energy."""
-
-    @abstractmethod
     def merged(self: B, new: B, context: MergeContext) -> B: ...
 
     @abstractmethod
@@ -102,8 +94,9 @@ class LayerBlock(LocalBlock):
         return self.matrix.indices
 
     def moved(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
-        """D, the matrix's distance from its anchor."""
+        """D, the matrix's distance from its anchor, in at least float32."""
         anchor = self.matrix.pack(anchors)
+        anchor = anchor.to(torch.promote_types(anchor.dtype, torch.float32))
         return self.matrix.pack(params).to(anchor.device) - anchor
 
     def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
@@ -119,10 +112,12 @@ class LayerBlock(LocalBlock):
         return (self.matrix.unpack(matrix, shapes) for matrix in solved)
 
     def energy(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Tensor:
+        """Its share of dᵀBd."""
         moved = self.moved(params, anchors)
         return (moved * self.times(moved)).sum()
 
     def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
+        """Those of half its energy."""
         shapes = {i: anchors[i].shape for i in self.indices}
         return self.matrix.unpack(self.times(self.moved(params, anchors)), shapes)
 

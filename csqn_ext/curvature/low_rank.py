@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..checks import all_finite
-from ..distributed.team import Team
 from ..settings import Settings
 from . import reductions
 from .diagonal import Diagonal
@@ -25,13 +24,12 @@ class LowRank(Term):
     blocks: tuple[TiledRows, ...] = ()
 
     @classmethod
-    def of_task(
-        cls, factors: dict[int, Tensor], like: Tensor, settings: Settings, team: Team
-    ) -> LowRank:
+    def of_task(cls, factors: dict[int, Tensor], like: Tensor, context: MergeContext) -> LowRank:
         """Stores a (k, N) stack of vectors per sign. It takes them out, to free them early."""
         if not all(map(all_finite, factors.values())):
             raise ValueError(f"the curvature is not finite in {like.dtype}")
-        factors.setdefault(1, like.new_empty(0, len(like)))
+        settings, team = context.settings, context.team
+        factors.setdefault(1, like.new_empty(0, context.layout.size))
         if not reductions.keeps_negative(settings.reduction):
             factors.pop(-1, None)
         storage = settings.storage or like.dtype

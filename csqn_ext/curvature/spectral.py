@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import precision
 from ..checks import check_tensor
 
 _SUBSPACE_ITERATIONS = 3
@@ -44,12 +46,16 @@ class SpectralFactor:
     @functools.cached_property
     def mixing(self) -> Tensor:
         """T, (k, k)."""
-        with torch.autocast(self.values.device.type, enabled=False), torch.inference_mode(False):
+        with (
+            torch.autocast(self.values.device.type, enabled=False),
+            torch.inference_mode(False),
+            precision.without_tf32() if self.values.is_cuda else contextlib.nullcontext(),
+        ):
             gram = self.reflectors.T @ self.reflectors
             halves = (gram.diagonal() / 2).masked_fill_(gram.diagonal() == 0, 1)
             identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
             inverse = gram.triu(1) + halves.diag()
-            return torch.linalg.solve_triangular(inverse, identity, upper=True)
+            return torch.linalg.solve_triangular(inverse, identity, upper=True).contiguous()
 
     def rotate_in(self, rows: Tensor) -> Tensor:
         """rows · Q: their coordinates in this basis."""

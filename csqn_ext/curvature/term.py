@@ -42,6 +42,10 @@ class Layout:
     def size(self) -> int:
         return sum(shape.numel() for shape in self.shapes)
 
+    def select(self, indices: Iterable[int]) -> Layout:
+        """That of some of the parameters, as this process holds them."""
+        return Layout(tuple(self.shapes[i] for i in indices))
+
     def split(self, flat: Tensor) -> list[Tensor]:
         """Views of (..., N), one per parameter."""
         return parameters.split(flat, self.shapes)
@@ -75,13 +79,13 @@ class Layout:
         torch.distributed.all_reduce(flat, group=self.mesh.get_group())
         return result
 
-    def on_host(self, flat: Tensor, device: torch.device) -> list[Tensor]:
-        """`split`, with each part whole and on the CPU. One at a time passes through `device`."""
-        parts = self.split(flat)
-        if self.mesh is None:
-            return [part.cpu() for part in parts]
-        moved = ([*parts[:i], part.to(device)] for i, part in enumerate(parts))
-        return [self.gathered(some, [i])[i].cpu() for i, some in enumerate(moved)]
+    def whole_on_host(self, index: int, part: Tensor) -> Tensor:
+        """One parameter's (..., *shape) tensor, gathered from all processes and on the CPU."""
+        return self.gathered([part] * (index + 1), [index])[index].cpu()
+
+    def on_host(self, flat: Tensor) -> list[Tensor]:
+        """`split`, with each part whole and on the CPU."""
+        return [self.whole_on_host(i, part) for i, part in enumerate(self.split(flat))]
 
     def sum_shards(self, partial: Tensor) -> Tensor:
         """The sum of all processes' partial sums."""
@@ -108,15 +112,26 @@ class Rearrangement:
         in_place = list(self.sources[:count]) == [*range(count)]
         return in_place and self.new.shapes[:count] == self.old.shapes
 
+    def carried(
+        self, index: int, old: Sequence[Tensor] | Mapping[int, Tensor], fill: Tensor
+    ) -> Tensor:
+        """A new parameter's (..., *shape) tensor, from the old parameters'. `fill` has the values
+        for what is new. The result may be a view of either."""
+        if (source := self.sources[index]) is None:
+            return fill
+        if self.old.mesh is None and self.new.mesh is not None:
+            return self.new.own(index, old[source])
+        if old[source].shape == fill.shape:
+            return old[source]
+        grown = fill.to(torch.promote_types(fill.dtype, old[source].dtype), copy=True)
+        grown[tuple(map(slice, old[source].shape))] = old[source]
+        return grown
+
     def scatter(self, old: Tensor, new: Tensor) -> Tensor:
         """Copies (..., old N) to its places in (..., new N), and returns the latter."""
         old_parts = self.old.split(old)
-        for i, (part, source) in enumerate(zip(self.new.split(new), self.sources, strict=True)):
-            if source is not None and self.old.mesh is None and self.new.mesh is not None:
-                part.copy_(self.new.own(i, old_parts[source]))
-            elif source is not None:
-                corner: tuple[Any, ...] = (..., *map(slice, self.old.shapes[source]))
-                part[corner] = old_parts[source]
+        for i, part in enumerate(self.new.split(new)):
+            part.copy_(self.carried(i, old_parts, part))
         return new
 
 
@@ -155,8 +170,8 @@ class Term(ABC):
     def rearranged(self: T, change: Rearrangement) -> T:
         """The same quadratic over other tensors. What is new has no curvature."""
 
-    def anchored(self: T, layout: Layout, anchor: Tensor) -> T:
-        """For a term that depends on where the anchor lies."""
+    def anchored(self: T, layout: Layout, anchors: Sequence[Tensor]) -> T:
+        """For a term that depends on where the anchor lies, which is given per parameter."""
         return self
 
     @abstractmethod
@@ -184,4 +199,4 @@ class Term(ABC):
     @classmethod
     @abstractmethod
     def zero(cls: type[T], like: Tensor) -> T:
-        """The term before the first task. `like` has the curvature's size, dtype and device."""
+        """The term before the first task. `like` has the curvature's dtype and device."""

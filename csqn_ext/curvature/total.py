@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..checks import check_tensor
+from ..tracking import parameters
 from .adapters import Adapters
+from .anchor import Anchor
 from .diagonal import Diagonal
 from .eigenbasis import Eigenbasis
 from .kronecker import Kronecker
@@ -37,8 +39,8 @@ class TermSum:
 
     @property
     def diagonal(self) -> Tensor:
-        """The values of the diagonal term, (N,)."""
-        return self.term(Diagonal).values
+        """The values of the diagonal term, (N,). It may be a copy."""
+        return self.term(Diagonal).dense(self.layout)
 
     @property
     def layers(self) -> list[LocalBlock]:
@@ -57,7 +59,7 @@ class TermSum:
         """The diagonal of the sum."""
         if len(self.terms) == 1:
             return self.diagonal
-        total = torch.zeros_like(self.diagonal)
+        total = self.term(Diagonal).values.new_zeros(self.layout.size)
         for term in self.terms:
             term.add_diagonal(self.layout, total)
         return total
@@ -77,20 +79,34 @@ class Curvature(TermSum):
     It never changes: a consolidation makes a new one, which shares the old blocks of Z.
     """
 
-    anchor: Tensor
-    """θ*, (N,)."""
+    origin: Anchor
+    """θ*, as it is stored."""
     tasks: int = 0
 
     @classmethod
-    def of(cls, layout: Layout, anchor: Tensor, terms: Iterable[Term], tasks: int) -> Curvature:
+    def of(
+        cls, layout: Layout, anchor: Anchor | Tensor, terms: Iterable[Term], tasks: int
+    ) -> Curvature:
         """The kinds of term that are not given are zero."""
         given = {type(term): term for term in terms}
-        every = (given.get(kind) or kind.zero(anchor) for kind in KINDS)
-        return cls(layout, tuple(term.anchored(layout, anchor) for term in every), anchor, tasks)
+        origin = anchor if isinstance(anchor, Anchor) else Anchor.of_flat(anchor, layout)
+        every = (given.get(kind) or kind.zero(origin.like) for kind in KINDS)
+        anchors = origin.parts(layout)
+        return cls(layout, tuple(term.anchored(layout, anchors) for term in every), origin, tasks)
 
     @classmethod
     def empty(cls) -> Curvature:
         return cls.of(Layout(()), torch.empty(0, dtype=torch.float32), (), 0)
+
+    @property
+    def anchor(self) -> Tensor:
+        """θ*, (N,), in the curvature's dtype. It may be a copy."""
+        return self.origin.flat(self.layout, self.like.dtype)
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the dtype and device in which the curvature is computed."""
+        return self.origin.like
 
     @property
     def shapes(self) -> tuple[torch.Size, ...]:
@@ -103,7 +119,7 @@ class Curvature(TermSum):
     @property
     def size(self) -> int:
         """N."""
-        return self.anchor.numel()
+        return self.layout.size
 
     @property
     def blocks(self) -> tuple[TiledRows, ...]:
@@ -118,7 +134,7 @@ class Curvature(TermSum):
     @property
     def nbytes(self) -> int:
         """The bytes that this process holds."""
-        return self.anchor.nbytes + sum(term.nbytes for term in self.terms)
+        return self.origin.nbytes + sum(term.nbytes for term in self.terms)
 
     @torch.no_grad()
     def matvec(self, v: Tensor) -> Tensor:
@@ -127,12 +143,12 @@ class Curvature(TermSum):
         if self.tasks == 0 and isinstance(v, Tensor):
             return torch.zeros_like(v)
         check_tensor("v", v, ("M", self.size) if stacked else (self.size,))
-        work = v.to(self.anchor.device, torch.promote_types(v.dtype, self.anchor.dtype))
+        work = v.to(self.like.device, torch.promote_types(v.dtype, self.like.dtype))
         product = self.times(work.contiguous())
         return product.to(v.device, v.dtype if v.is_floating_point() else product.dtype)
 
     @torch.no_grad()
-    def with_task(self, new: Sequence[Term], anchor: Tensor, context: MergeContext) -> Curvature:
+    def with_task(self, new: Sequence[Term], anchor: Anchor, context: MergeContext) -> Curvature:
         """Merges in one more task's terms, and moves the anchor."""
         terms, pending = {type(term): term for term in self.terms}, list(new)
         while pending:
@@ -143,14 +159,26 @@ class Curvature(TermSum):
 
     def to(self, device: torch.device) -> Curvature:
         terms = (term.to(device) for term in self.terms)
-        return Curvature.of(self.layout, self.anchor.to(device), terms, self.tasks)
+        return Curvature.of(self.layout, self.origin.to(device), terms, self.tasks)
 
-    def rearranged(self, layout: Layout, sources: Sequence[int | None], fill: Tensor) -> Curvature:
-        """The same quadratic over other tensors; see `Rearrangement`. What is new takes its anchor
-        from `fill`, (N,), which becomes the new anchor."""
-        change = Rearrangement(self.layout, layout, sources)
+    def rearranged(
+        self, layout: Layout, sources: Sequence[int | None], params: Sequence[Tensor]
+    ) -> Curvature:
+        """The same quadratic over other tensors; see `Rearrangement`. What is new is anchored where
+        `params` are. Before the first task, they also decide the dtype."""
+        change, dtype = (
+            Rearrangement(self.layout, layout, sources),
+            parameters.compute_dtype(params),
+        )
+        like = self.like if self.tasks else self.like.to(dtype)
         terms = [term.rearranged(change) for term in self.terms] if self.tasks else ()
-        return Curvature.of(layout, change.scatter(self.anchor, fill), terms, self.tasks)
+        return Curvature.of(layout, self.origin.rearranged(change, params, like), terms, self.tasks)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Users may have pickled a curvature when its anchor was one flat tensor."""
+        if "anchor" in state:
+            state["origin"] = Anchor.of_flat(state.pop("anchor"), state["layout"])
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"Curvature(tasks={self.tasks}, size={self.size}, rank={self.rank})"

@@ -9,6 +9,7 @@ import torch
 
 from ..checks import all_finite
 from ..curvature.adapters import AdaptedWeight, Adapters, Link
+from ..curvature.anchor import Anchor
 from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis
 from ..curvature.matrix import LayerMatrix
@@ -95,10 +96,8 @@ def _eigen_terms(
         survey = take_survey(inner, batches)
         layers, diagonals = EigenEstimator(inner, settings, survey, seed, known).run(batches)
 
-    diagonal = torch.zeros_like(curvature.diagonal)
-    parts = curvature.layout.split(diagonal)
-    for i, values in diagonals.items():
-        parts[at := index[id(subjects[i])]].copy_(curvature.layout.own(at, values))
+    places = {index[id(subjects[i])]: values for i, values in diagonals.items()}
+    parts = {at: curvature.layout.own(at, values) for at, values in places.items()}
     by_weight = {id(subjects[layer.matrix.weight]): layer for layer in layers}
     own = [layer for key, layer in by_weight.items() if key in index]
     own = [replace(layer, matrix=renumbered(layer.matrix, subjects, index)) for layer in own]
@@ -112,20 +111,21 @@ def _eigen_terms(
             link = Link(*ends, site.scaling, site.transposed != transposed)
             form = site.name, tuple(site.weight.shape), 1, transposed, None
             adapted.append(AdaptedWeight(*form, *sides, link))
-    terms: list[Term] = [Diagonal(diagonal), Eigenbasis(tuple(own))]
+    terms: list[Term] = [Diagonal.of(parts, curvature.like), Eigenbasis(tuple(own))]
     if adapted:
-        here = parameters.flatten(state.params, diagonal.dtype)
+        here = Anchor.of(state.params, curvature.like).parts(curvature.layout)
         terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
     return terms, recommended_strength(len(layers), survey.predictions)
 
 
 def _check(base: TermSum, objective: Objective) -> None:
     stored = [t for block in base.layers for t in block.encode().values() if torch.is_tensor(t)]
-    if not all(map(all_finite, (base.diagonal, *stored))):
+    diagonal = base.term(Diagonal).values
+    if not all(map(all_finite, (diagonal, *stored))):
         raise ValueError(
             "the gradient of a batch is NaN or too large to square; the loss is finite"
         )
-    if not any(objective.team.gather(bool(stored or base.diagonal.any()))):
+    if not any(objective.team.gather(bool(stored or diagonal.any()))):
         raise ValueError(
             "the Fisher diagonal is all zero: the loss has no gradient with respect to the "
             "protected parameters. Check that loss_fn uses them, and that model is the optimizer's"

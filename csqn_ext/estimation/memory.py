@@ -15,7 +15,7 @@ from ..settings import Settings
 
 def bytes_needed(curvature: Curvature, settings: Settings) -> int:
     """The peak of a consolidation above what is stored already, without activations."""
-    layout, dtype = curvature.layout, curvature.anchor.dtype
+    layout, dtype = curvature.layout, curvature.like.dtype
     return int(sum(term.bytes_to_add(layout, settings, dtype) for term in curvature.terms))
 
 
@@ -35,7 +35,7 @@ def available_bytes(device: torch.device) -> int | None:
 
 
 def check_fits(curvature: Curvature, settings: Settings) -> None:
-    device = curvature.anchor.device
+    device = curvature.like.device
     available, needed = available_bytes(device), bytes_needed(curvature, settings)
     if available is None or needed <= available:
         return

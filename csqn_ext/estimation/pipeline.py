@@ -15,15 +15,16 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import all_finite, check_choice, check_tensor
+from ..curvature.anchor import Anchor
 from ..curvature.diagonal import Diagonal
 from ..curvature.low_rank import LowRank
 from ..curvature.term import MergeContext, Term
-from ..curvature.total import TermSum
+from ..curvature.total import Curvature, TermSum
 from ..distributed import selection
 from ..distributed.team import Team
 from ..settings import Settings
 from ..strength import budget
-from ..tracking import parameters, relinking, statistics
+from ..tracking import relinking, statistics
 from ..tracking.protection import Protection
 from . import memory
 from .base import estimate_base
@@ -125,7 +126,7 @@ def add_task(
     with team.together():
         if state.curvature.mesh is not None:
             selection.check_shardable(settings)
-        estimate = _given_estimate(state.curvature.anchor, diagonal, factor, signs)
+        estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
 
 
@@ -156,15 +157,18 @@ def _correct(
     return _Estimate(base.terms, factors, pairs, products.strategy)
 
 
-def _given_estimate(like: Tensor, diagonal: object, factor: object, signs: object) -> _Estimate:
-    checked = check_tensor("diagonal", diagonal, (len(like),)).to(like)
+def _given_estimate(
+    curvature: Curvature, diagonal: object, factor: object, signs: object
+) -> _Estimate:
+    like = curvature.like
+    checked = check_tensor("diagonal", diagonal, (curvature.size,)).to(like)
     if (checked < 0).any():
         raise ValueError(f"diagonal must be non-negative; its minimum is {checked.min().item()}")
     if factor is None:
         if signs is not None:
             raise ValueError("signs was given without a factor")
         return _Estimate([Diagonal(checked)])
-    rows = check_tensor("factor", factor, ("K", len(like))).to(like)
+    rows = check_tensor("factor", factor, ("K", curvature.size)).to(like)
     factors = {1: rows}
     if signs is not None:
         signs = check_tensor("signs", torch.as_tensor(signs), (len(rows),)).to(like.device)
@@ -180,9 +184,9 @@ def _with_task(
     state: Protection, estimate: _Estimate, settings: Settings, team: Team
 ) -> Protection:
     curvature = state.curvature
-    anchor = parameters.flatten(state.params, curvature.anchor.dtype)
-    if not all_finite(anchor):
+    anchor = Anchor.of(state.params, curvature.like)
+    if not all(map(all_finite, anchor.packs.values())):
         raise ValueError("the protected parameters hold NaN or infinity; training has diverged")
-    terms = [*estimate.base, LowRank.of_task(estimate.factors, anchor, settings, team)]
-    context = MergeContext(curvature.layout, anchor.dtype, settings, team)
+    context = MergeContext(curvature.layout, curvature.like.dtype, settings, team)
+    terms = [*estimate.base, LowRank.of_task(estimate.factors, curvature.like, context)]
     return replace(state, curvature=curvature.with_task(terms, anchor, context))

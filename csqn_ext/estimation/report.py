@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import nn
 
+from ..curvature.diagonal import Diagonal
 from ..curvature.low_rank import LowRank
 from ..distributed.team import Team
 from ..settings import Settings
@@ -61,12 +61,13 @@ def describe_coverage(
 ) -> tuple[dict[str, str], list[str]]:
     """The report's `coverage`, and its notes on the gaps."""
     curvature = state.curvature
-    sizes = torch.zeros_like(curvature.diagonal) if curvature.rank else curvature.diagonal
+    layout = curvature.layout
+    reached = {i for i, part in curvature.term(Diagonal).parts(layout).items() if part.any()}
     if curvature.rank:
-        curvature.term(LowRank).add_diagonal(curvature.layout, sizes)
-        sizes.abs_().add_(curvature.diagonal)
-    everywhere = team.gather([bool(part.any()) for part in curvature.layout.split(sizes)])
-    kinds = ["diagonal" if any(found) else "none" for found in zip(*everywhere, strict=True)]
+        curvature.term(LowRank).add_diagonal(layout, sizes := curvature.like.new_zeros(layout.size))
+        reached |= {i for i, part in enumerate(layout.split(sizes)) if part.any()}
+    reached = reached.union(*team.gather(reached))
+    kinds = ["diagonal" if i in reached else "none" for i in range(len(state.params))]
     for block in curvature.layers:
         for index in block.indices:
             kinds[index] = block.coverage

@@ -1,4 +1,10 @@
-"""One interface to the penalty, and the choice of the code behind it."""
+"""One interface to the penalty, and the choice of the code behind it.
+
+planning   plan.py reads the inner optimizer, layers.py lays out a layer, and planner.py keeps
+           both up to date; distances.py holds what a step leaves for the next
+shared     base.py is the interface; panels.py and adapters.py have torch's batched products
+back ends  reference.py in plain torch, and native/ for the CPU and for CUDA
+"""
 
 from __future__ import annotations
 
@@ -9,14 +15,14 @@ import torch
 
 from ..checks import SlowPathWarning
 from ..tracking.protection import Protection
-from . import loader, records, selftest
-from .fusion import FUSED_OPTIMIZERS
-from .native import NativeKernel
-from .twin import Kernel
+from .base import Kernel
+from .distances import Distances
+from .native import loader, records, selftest
+from .native.kernel import NativeKernel
+from .reference import ReferenceKernel
 
 __all__ = [
     "BACKENDS",
-    "FUSED_OPTIMIZERS",
     "Kernel",
     "bind",
     "cuda_fault",
@@ -27,12 +33,12 @@ __all__ = [
 BACKENDS = ("auto", "native", "torch")
 
 
-def bind(backend: str, state: Protection) -> Kernel:
+def bind(backend: str, state: Protection, distances: Distances, precision: torch.dtype) -> Kernel:
     """The kernel for this curvature and these parameters."""
     if backend == "torch":
-        return Kernel(state)
+        return ReferenceKernel(state, distances, precision)
     try:
-        return NativeKernel(state, _library(state, None))
+        return NativeKernel(state, distances, precision, _library(state, None))
     except loader.Unavailable as error:
         if backend == "native":
             raise
@@ -42,7 +48,7 @@ def bind(backend: str, state: Protection) -> Kernel:
             SlowPathWarning,
             stacklevel=2,
         )
-        return Kernel(state)
+        return ReferenceKernel(state, distances, precision)
 
 
 def require_native(state: Protection, storage: torch.dtype | None) -> None:

@@ -1,18 +1,20 @@
-"""Scratch memory in which layers are rotated into their bases and back, many at a time.
+"""Rotates layers by torch's matrix products: many small ones at once, and a large one in strips.
 
-A layer lies there as its weight does in the parameter, with the bias as one more column, or row if
-the weight is transposed. Layers of one shape form a stack, which one batched product rotates:
+A rotated matrix is X − low, where `low` has rank 2k at most; csrc/rotation.h has the formulas. So a
+rotation reads X once, to project it onto two thin matrices, and later expands those wherever `low`
+is wanted. Only one strip is in memory at a time.
 
-    stack[layer, row, plane, column]
-
-With the planes side by side, one product serves both of them, from the left or from the right.
-Under FSDP2 each process has its own rows, and a panel takes one all-reduce each way.
+    panel   layers that are rotated together; under FSDP2, with one all-reduce
+    stack   those of a panel that have one shape, so that one batched product serves them
+    strip   the rows of a panel's stacks that lie in one piece of scratch memory
+    patch   one parameter's part of a strip
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,245 +22,288 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..curvature.eigenbasis import EigenFactors
-from ..curvature.spectral import SpectralFactor
 from ..curvature.term import Layout
+from ..tracking.parameters import local
+from .layers import Layer, Side, batches
 
-_IN_CACHE, _FEW_CALLS = 1 << 18, 1 << 24
-"""The entries of a panel: on a CPU; and where launches or all-reduces are what takes the time."""
+_IN_CACHE, _FEWEST, _MOST = 1 << 18, 1 << 20, 1 << 25
+_ALIGNMENT = 8
+"""Tensor cores want every dimension to be a multiple of this."""
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """One protected parameter's place in a panel."""
-
+    layer: Layer
     index: int
-    planes: Tensor
-    """(2, rows, columns)."""
+    """The protected parameter."""
+    leading: slice
+    """The part of its first dimension that is here."""
+    shape: tuple[int, ...]
+    """That part's."""
+    place: int
+    """Where it starts in the strip's memory."""
+    pitch: int
+    """The distance there from one row to the next."""
     row_values: Tensor
     column_values: Tensor
 
-    def shaped(self, plane: int, like: Tensor) -> Tensor:
-        return self.planes[plane].view(like.shape)
+    def of(self, tensor: Tensor) -> Tensor:
+        """This part of a tensor in the parameter's shape, as a view."""
+        return local(tensor)[self.leading]
+
+    def within(self, memory: Tensor) -> Tensor:
+        size = len(self.row_values), len(self.column_values)
+        return memory.as_strided(size, (self.pitch, 1), self.place).view(self.shape)
 
     def curvature(self) -> Tensor:
-        return torch.outer(self.row_values, self.column_values)
-
-
-class _Shape(NamedTuple):
-    """What the layers of a stack have in common. It is the same on every process."""
-
-    rows: int
-    columns: int
-    leading: int
-    """The weight's first dimension, along which FSDP2 cuts it."""
-    transposed: bool
-    has_bias: bool
-
-    @property
-    def size(self) -> int:
-        return self.rows * self.columns
+        return torch.outer(self.row_values, self.column_values).view(self.shape)
 
 
 class _Stack:
-    def __init__(
-        self, layers: Sequence[EigenFactors], layout: Layout, without_bias: Collection[EigenFactors]
-    ) -> None:
-        self._layers, self._layout = layers, layout
-        self._shape = shape = _shape_of(layers[0], layout)
-        self._bias_row = shape.transposed and shape.has_bias
-        own, per_row = layout.rows(layers[0].matrix.weight), (shape.rows - self._bias_row)
-        start, stop = (end * per_row // shape.leading for end in (own.start, own.stop))
-        self._shared_row = self._bias_row and layout.mesh is not None
-        """Each process then holds some columns of the bias, and zeros in the others."""
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.layers, self._unit = layers, _ALIGNMENT if layers[0].narrow else 1
+        self.rows, columns = layers[0].shape
+        self.pitch = self._aligned(columns)
+        self.has_bias_row = layers[0].bias_columns is not None
 
-        def own_rows(whole: Tensor) -> Tensor:
-            return (
-                torch.cat([whole[start:stop], whole[-1:]])
-                if self._shared_row
-                else (whole if layout.mesh is None else whole[start:stop])
+    def sides(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """Y and T of the rows, and of the columns, each with the layers as its first dimension.
+        Only a copy in bfloat16 is worth keeping."""
+        return self._narrow_sides if dtype == torch.bfloat16 else self._stacked_sides()
+
+    @functools.cached_property
+    def _narrow_sides(self) -> tuple[Tensor, ...]:
+        with torch.inference_mode(False):
+            return tuple(side.bfloat16() for side in self._stacked_sides())
+
+    def _stacked_sides(self) -> tuple[Tensor, ...]:
+        rows, columns = (
+            [layer.rows for layer in self.layers],
+            [layer.columns for layer in self.layers],
+        )
+        return *stack_sides(rows, self.rows, self._unit), *stack_sides(
+            columns, self.pitch, self._unit
+        )
+
+    def _aligned(self, size: int) -> int:
+        return size + -size % self._unit
+
+
+class _Block(NamedTuple):
+    """Some rows of a stack, in a strip's memory."""
+
+    stack: _Stack
+    rows: range
+    place: int
+
+    @property
+    def size(self) -> int:
+        return len(self.stack.layers) * len(self.rows) * self.stack.pitch
+
+    def within(self, memory: Tensor) -> Tensor:
+        shape = len(self.stack.layers), len(self.rows), self.stack.pitch
+        return memory[self.place : self.place + self.size].view(shape)
+
+    def of(self, thin: Tensor) -> Tensor:
+        return thin[:, self.rows.start : self.rows.stop]
+
+    def patches(self, layout: Layout) -> Iterator[Patch]:
+        """Those that are not empty."""
+        top, bottom, pitch = self.rows.start, self.rows.stop, self.stack.pitch
+        for i, layer in enumerate(self.stack.layers):
+            place, rows, columns = (
+                self.place + i * len(self.rows) * pitch,
+                layer.rows.values,
+                layer.columns.values,
             )
-
-        sides = [_sides(layer, layer in without_bias) for layer in layers]
-        self._values = [(own_rows(left.values), right.values) for left, right in sides]
-        # A side is Q = I − U Yᵀ, with U = Y T.
-        self._left = [
-            _stacked([own_rows(left.reflectors @ left.mixing) for left, _ in sides]),
-            _stacked([own_rows(left.reflectors) for left, _ in sides]),
-        ]
-        self._right = [
-            _stacked([right.reflectors @ right.mixing for _, right in sides]),
-            _stacked([right.reflectors for _, right in sides]),
-        ]
-        count, rows, directions = self._left[0].shape
-        self.size = 2 * count * rows * shape.columns
-        self.sums_size = 2 * count * (directions + self._shared_row) * shape.columns
-        self.thin_size = 2 * count * rows * self._right[0].shape[2]
-
-    def place(self, memory: Tensor, thin: Tensor) -> None:
-        self._whole = memory.view(*self._left[0].shape[:2], 2, self._shape.columns)
-        self._thin = thin
-
-    def products(self, inward: bool, planes: int, sums: Tensor) -> tuple[_Products, int]:
-        """Those of one rotation, and how much of `sums` they take."""
-        order = 1 if inward else -1
-        (left, left_back), (right, right_back) = self._left[::order], self._right[::order]
-        if self._shared_row:  # one more "direction" carries the bias's row to all processes
-            left, left_back = (F.pad(side, (0, 1)) for side in (left, left_back))
-            left[:, -1, -1], left_back[:, -1, -1] = 1, -1
-        part = self._whole[:, :, :planes]
-        tall, wide = part.flatten(1, 2), part.flatten(2, 3)
-        thin = _leading(self._thin, *tall.shape[:2], right.shape[2])
-        sums = _leading(sums, len(wide), left.shape[2], wide.shape[2])
-        row = wide[:, -1] if self._shared_row else None
-        operands = tall, right, thin, right_back.mT, wide, left.mT, sums, left_back
-        matrices = [t[0] if len(wide) == 1 else t for t in operands]
-        return _Products._make([*matrices, row]), sums.numel()
-
-    def patches(self) -> Iterator[Patch]:
-        for layer, planes, (rows, columns) in zip(
-            self._layers, self._whole.transpose(1, 2), self._values, strict=True
-        ):
-            weight, bias = layer.matrix.weight, layer.matrix.bias
-            if bias is None:
-                yield Patch(weight, planes, rows, columns)
-            elif self._bias_row:
-                own = self._layout.rows(bias)
-                yield Patch(weight, planes[:, :-1], rows[:-1], columns)
-                yield Patch(bias, planes[:, -1:, own], rows[-1:], columns[own])
-            else:
-                yield Patch(weight, planes[..., :-1], rows, columns[:-1])
-                yield Patch(bias, planes[..., -1:], rows, columns[-1:])
-
-    def foreign(self) -> list[Tensor]:
-        """The entries that belong to other processes."""
-        bias = self._layers[0].matrix.bias
-        if bias is None or not self._shared_row:
-            return []
-        own, row = self._layout.rows(bias), self._whole[:, -1]
-        return [row[..., : own.start], row[..., own.stop :]]
+            end = min(bottom, self.stack.rows - self.stack.has_bias_row)
+            width = len(columns) - (layer.bias is not None and layer.bias_columns is None)
+            if end > top:
+                leading = slice(top // layer.rows_per_index, end // layer.rows_per_index)
+                shape = leading.stop - leading.start, *layout.shapes[layer.weight][1:]
+                yield Patch(
+                    layer,
+                    layer.weight,
+                    leading,
+                    shape,
+                    place,
+                    pitch,
+                    rows[top:end],
+                    columns[:width],
+                )
+            if layer.bias is None:
+                continue
+            if (own := layer.bias_columns) is None and end > top:
+                yield Patch(
+                    layer,
+                    layer.bias,
+                    slice(top, end),
+                    (end - top,),
+                    place + width,
+                    pitch,
+                    rows[top:end],
+                    columns[width:],
+                )
+            elif own is not None and end < bottom and (held := own.stop - own.start):
+                place += (end - top) * pitch + own.start
+                yield Patch(
+                    layer,
+                    layer.bias,
+                    slice(0, held),
+                    (held,),
+                    place,
+                    pitch,
+                    rows[end:],
+                    columns[own],
+                )
 
 
-class _Products(NamedTuple):
-    """X −= (X · right) · right_back, and then X −= left_back · (left · X)."""
+class Strip:
+    def __init__(self, blocks: Sequence[_Block], layout: Layout) -> None:
+        self.blocks, self._sharded = blocks, layout.mesh is not None
+        self.patches = [patch for block in blocks for patch in block.patches(layout)]
+        self.size = sum(block.size for block in blocks)
+        self._has_gaps = self.size > sum(torch.Size(p.shape).numel() for p in self.patches)
 
-    tall: Tensor
-    right: Tensor
-    thin: Tensor
-    right_back: Tensor
-    wide: Tensor
-    left: Tensor
-    sums: Tensor
-    left_back: Tensor
-    shared_row: Tensor | None
+    def memory(self, like: Tensor) -> Tensor:
+        """New memory, with zeros wherever there is no patch."""
+        return like.new_zeros(self.size) if self._has_gaps else like.new_empty(self.size)
 
-    def before_sum(self) -> None:
-        if self.thin.numel():
-            _subtract(self.tall, _multiply(self.tall, self.right, self.thin), self.right_back)
-        if self.sums.numel():
-            _multiply(self.left, self.wide, self.sums)
-
-    def after_sum(self) -> None:
-        if self.shared_row is not None:
-            self.shared_row.zero_()
-        if self.sums.numel() and self.wide.numel():
-            _subtract(self.wide, self.left_back, self.sums)
+    def clear_foreign(self, memory: Tensor) -> None:
+        """Zeroes the parts of biases that other processes hold."""
+        for block in self.blocks if self._sharded else ():
+            own = block.stack.layers[0].bias_columns
+            if own is not None and block.rows.stop == block.stack.rows:
+                row = block.within(memory)[:, -1]
+                row[:, : own.start], row[:, own.stop :] = 0, 0
 
 
 class Panel:
-    """Some stacks that are in memory at once. Rotating them allocates nothing."""
+    """Its layers agree in `narrow` and in `precise`."""
 
-    def __init__(self, stacks: Sequence[_Stack], scratch: Sequence[Tensor], layout: Layout) -> None:
-        self._stacks, self._group = stacks, layout.mesh and layout.mesh.get_group()
-        memory, thin, self._sums = scratch
-        for stack in stacks:
-            stack.place(memory[: stack.size], thin)
-            memory = memory[stack.size :]
-        self.patches = [patch for stack in stacks for patch in stack.patches()]
-        self._foreign = [part for stack in stacks for part in stack.foreign()]
-        self._rotations: dict[tuple[bool, int], tuple[list[_Products], Tensor]] = {}
+    def __init__(self, layers: Sequence[Layer], layout: Layout, limit: int) -> None:
+        self.layers, self.layout = layers, layout
+        self.stacks = [_Stack(list(alike)) for _, alike in itertools.groupby(layers, _form)]
+        if len(layers) > 1:
+            blocks: list[_Block] = []
+            for stack in self.stacks:
+                blocks.append(_Block(stack, range(stack.rows), sum(b.size for b in blocks)))
+            self.strips = [Strip(blocks, layout)]
+        else:
+            (stack,), unit = self.stacks, _ALIGNMENT * layers[0].rows_per_index
+            height = unit * max(1, -(-limit // stack.pitch) // unit)
+            tops = range(0, max(stack.rows, 1), height)
+            cuts = (range(top, min(top + height, stack.rows)) for top in tops)
+            self.strips = [Strip([_Block(stack, rows, 0)], layout) for rows in cuts]
+        self.strip_of = {patch: strip for strip in self.strips for patch in strip.patches}
 
-    def rotate(self, inward: bool, planes: int = 1) -> None:
-        """X ← Q_leftᵀ X Q_right for every layer in the first so many planes, or the reverse."""
-        if (inward, planes) not in self._rotations:
-            found: list[_Products] = []
-            used = 0
-            for stack in self._stacks:
-                products, size = stack.products(inward, planes, self._sums[used:])
-                found, used = [*found, products], used + size
-            self._rotations[inward, planes] = found, self._sums[:used]
-        found, sums = self._rotations[inward, planes]
-        for part in self._foreign:
-            part.zero_()
-        for products in found:
-            products.before_sum()
-        if self._group is not None and len(sums):
-            torch.distributed.all_reduce(sums, group=self._group)
-        for products in found:
-            products.after_sum()
+    @property
+    def patches(self) -> list[Patch]:
+        """Strip by strip."""
+        return list(self.strip_of)
+
+    def project(self, read: Callable[[Patch], Tensor], inward: bool) -> Rotation:
+        """Starts to rotate the matrices whose patches `read` gives. It is called once for each."""
+        rotation = Rotation(self, inward)
+        for strip in self.strips:
+            memory = strip.memory(rotation.like)
+            for patch in strip.patches:
+                patch.within(memory).copy_(read(patch))
+            rotation.project(strip, memory)
+        return rotation.mix()
 
 
-def arrange(
-    layers: Sequence[EigenFactors], layout: Layout, without_bias: Collection[EigenFactors] = ()
-) -> list[Panel]:
-    """Panels that share one scratch memory. In some layers the basis leaves the bias out."""
+class Rotation:
+    """One rotation of a panel, into its bases or out of them: `project` each strip, `mix`, and
+    then `expand`. The products take `dtype`, by default the curvature's."""
+
+    def __init__(self, panel: Panel, inward: bool, dtype: torch.dtype | None = None) -> None:
+        self._panel, self._inward = panel, inward
+        self._wide = panel.layers[0].columns.values.dtype
+        self.like = panel.layers[0].columns.values.new_empty(0, dtype=dtype)
+        self._sides = {stack: stack.sides(self.like.dtype) for stack in panel.stacks}
+        self._p: dict[_Stack, list[Tensor]] = {stack: [] for stack in panel.stacks}
+        self._s: dict[_Stack, Tensor] = {}
+        self._factors: dict[_Stack, tuple[Tensor, Tensor]] = {}
+        self._expanded: tuple[Strip, Tensor] | None = None
+
+    def project(self, strip: Strip, memory: Tensor) -> None:
+        for block in strip.blocks:
+            stack, x = block.stack, block.within(memory)
+            left, _, right, _ = self._sides[stack]
+            self._p[stack].append(torch.bmm(x, right))
+            s = torch.bmm(block.of(left).mT, x)
+            self._s[stack] = self._s[stack].to(self._wide).add_(s) if stack in self._s else s
+
+    def mix(self) -> Rotation:
+        ps = {stack: p[0] if len(p) == 1 else torch.cat(p, 1) for stack, p in self._p.items()}
+        if self._panel.layout.mesh is not None:
+            shared = [*self._s.values(), *(p[:, -1] for s, p in ps.items() if s.has_bias_row)]
+            sums = torch.cat([part.flatten() for part in shared]).to(self._wide)
+            sums = self._panel.layout.sum_shards(sums).split([part.numel() for part in shared])
+            for part, total in zip(shared, sums, strict=True):
+                part.copy_(total.view(part.shape))
+        for stack, (left, left_t, right, right_t) in self._sides.items():
+            s = torch.bmm(left_t.mT if self._inward else left_t, self._s[stack].to(left.dtype))
+            p = ps[stack].baddbmm_(left, torch.bmm(s, right), alpha=-1)
+            p = torch.bmm(p, right_t if self._inward else right_t.mT)
+            self._factors[stack] = torch.cat([p, left], 2), torch.cat([right.mT, s], 1)
+        self._p, self._s, self._sides = {}, {}, {}
+        return self
+
+    def expand(self, strip: Strip) -> Tensor:
+        """New memory that holds `low`."""
+        memory = self.like.new_empty(strip.size)
+        for block in strip.blocks:
+            tall, wide = self._factors[block.stack]
+            torch.bmm(block.of(tall), wide, out=block.within(memory))
+        strip.clear_foreign(memory)
+        return memory
+
+    def low(self, patch: Patch) -> Tensor:
+        """One patch of it. The last strip is kept, so take the patches in their order."""
+        strip = self._panel.strip_of[patch]
+        if self._expanded is None or self._expanded[0] is not strip:
+            self._expanded = strip, self.expand(strip)
+        return patch.within(self._expanded[1])
+
+
+def arrange(layers: Sequence[Layer], layout: Layout, limit: int | None = None) -> list[Panel]:
+    """Panels for these layers, whose strips have about `limit` entries at most."""
     if not layers:
         return []
-    like = layers[0].outputs.values
-    limit = _IN_CACHE if like.is_cpu and layout.mesh is None else _FEW_CALLS
-    batches: list[list[tuple[_Shape, EigenFactors]]] = []
-    room = 0
-    for shape, layer in sorted(((_shape_of(b, layout), b) for b in layers), key=lambda b: b[0]):
-        if shape.size > room:
-            batches, room = [*batches, []], limit
-        batches[-1].append((shape, layer))
-        room -= shape.size
-    panels = [
-        [
-            _Stack([layer for _, layer in alike], layout, without_bias)
-            for _, alike in itertools.groupby(batch, lambda item: item[0])
-        ]
-        for batch in batches
+    if limit is None:
+        in_cache = layers[0].rows.values.is_cpu and layout.mesh is None
+        limit = _IN_CACHE if in_cache else few_calls(layers)
+    alike = itertools.groupby(sorted(layers, key=_form), lambda layer: _form(layer)[:2])
+    return [
+        Panel(batch, layout, limit) for _, some in alike for batch in batches(list(some), limit)
     ]
-    sizes = (
-        max(sum(stack.size for stack in panel) for panel in panels),
-        max(stack.thin_size for panel in panels for stack in panel),
-        max(sum(stack.sums_size for stack in panel) for panel in panels),
-    )
-    scratch = [like.new_zeros(size) for size in sizes]
-    return [Panel(stacks, scratch, layout) for stacks in panels]
 
 
-def _shape_of(layer: EigenFactors, layout: Layout) -> _Shape:
-    matrix, shapes = layer.matrix, layout.whole.shapes
-    rows, columns = matrix.widths(shapes)[:: -1 if matrix.transposed else 1]
-    leading = shapes[matrix.weight][0]
-    return _Shape(rows, columns, leading, matrix.transposed, matrix.bias is not None)
+def few_calls(layers: Sequence[Layer]) -> int:
+    """The entries to take at once where launches or all-reduces are what takes the time."""
+    return min(max(sum(layer.whole_size for layer in layers) // 16, _FEWEST), _MOST)
 
 
-def _sides(layer: EigenFactors, without_bias: bool) -> tuple[SpectralFactor, ...]:
-    """Those of the rows and of the columns."""
-    inputs = layer.inputs
-    if without_bias:
-        inputs = SpectralFactor(F.pad(inputs.reflectors[:-1], (0, 0, 0, 1)), inputs.values)
-    return (layer.outputs, inputs)[:: -1 if layer.matrix.transposed else 1]
+def stack_sides(sides: Sequence[Side], size: int, unit: int = 1) -> tuple[Tensor, Tensor]:
+    """Y, (layers, size, k), and T, (layers, k, k), where k is a multiple of `unit`. They are padded
+    with zeros, which reflect nothing."""
+    k = max(len(side.mixing) for side in sides)
+    k += -k % unit
+
+    def stacked(matrices: Sequence[Tensor], rows: int) -> Tensor:
+        padded = [
+            m if m.shape == (rows, k) else F.pad(m, (0, k - m.shape[1], 0, rows - len(m)))
+            for m in matrices
+        ]
+        return padded[0][None] if len(padded) == 1 else torch.stack(padded)
+
+    return stacked([s.reflectors for s in sides], size), stacked([s.mixing for s in sides], k)
 
 
-def _stacked(sides: Sequence[Tensor]) -> Tensor:
-    """A column of zeros is a reflection that does nothing."""
-    if len(sides) == 1:
-        return sides[0][None]
-    most = max(side.shape[1] for side in sides)
-    return torch.stack([F.pad(side, (0, most - side.shape[1])) for side in sides])
-
-
-def _leading(memory: Tensor, *shape: int) -> Tensor:
-    return memory[: torch.Size(shape).numel()].view(shape)
-
-
-def _multiply(left: Tensor, right: Tensor, out: Tensor) -> Tensor:
-    return (torch.mm if out.ndim == 2 else torch.bmm)(left, right, out=out)
-
-
-def _subtract(out: Tensor, left: Tensor, right: Tensor) -> None:
-    (out.addmm_ if out.ndim == 2 else out.baddbmm_)(left, right, alpha=-1)
+def _form(layer: Layer) -> tuple[int, ...]:
+    """What the layers of a stack have in common. It is the same on every process."""
+    bias = 0 if layer.bias is None else 1 if layer.bias_columns is None else 2
+    shape = layer.whole_rows, layer.shape[1], layer.rows_per_index
+    return layer.narrow, layer.precise, *shape, bias

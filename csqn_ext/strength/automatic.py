@@ -4,7 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-OPTIONS: dict[str, Any] = {"base": "eigen", "rank": 0, "method": "nystrom", "hold_statistics": True}
+import torch
+
+OPTIONS: dict[str, Any] = {
+    "base": "eigen",
+    "rank": 0,
+    "method": "nystrom",
+    "hold_statistics": True,
+    "precision": torch.bfloat16,
+}
 DAMPING = 0.1
 STRENGTH = 20.0
 """λ for three layers and one prediction per sample."""

@@ -47,7 +47,7 @@ class StabilityLimit:
         start = torch.randn(
             curvature.size, generator=torch.Generator().manual_seed(0), device="cpu"
         )
-        v, length = start.to(curvature.anchor), 0.0
+        v, length = start.to(curvature.like), 0.0
         for _ in range(_POWER_ITERATIONS):
             v = scaled(curvature.times(scaled(v)))
             length = curvature.layout.sum_shards(v.square().sum()).sqrt().item()

@@ -82,9 +82,12 @@ def unflatten(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 
 
 @torch.no_grad()
-def flatten(params: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    """A copy of the parameters as (N,), on the first one's device."""
-    flat = torch.empty(sum(local(p).numel() for p in params), dtype=dtype, device=params[0].device)
+def flatten(
+    params: Sequence[Tensor], dtype: torch.dtype, device: torch.device | None = None
+) -> Tensor:
+    """A copy of the parameters as (N,), by default on the first one's device."""
+    size = sum(local(p).numel() for p in params)
+    flat = torch.empty(size, dtype=dtype, device=device or params[0].device)
     for part, p in zip(unflatten(flat, params), params, strict=True):
         part.copy_(local(p))
     return flat

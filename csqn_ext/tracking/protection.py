@@ -65,7 +65,7 @@ class Protection:
             len(members) == len(self.members)
             and all(map(operator.is_, members, self.members))
             and tuple(map(_SHAPE, self.params)) == self.curvature.layout.whole.shapes
-            and (not self.params or self.params[0].device == self.curvature.anchor.device)
+            and (not self.params or self.params[0].device == self.curvature.like.device)
         )
 
     def for_new_task(self) -> Protection:
@@ -94,12 +94,10 @@ class Protection:
                     f"protected parameter {source} had shape {tuple(before[source])} and "
                     f"now has {tuple(shape)}; a protected parameter can grow, but not shrink"
                 )
-        if curvature.anchor.device != params[0].device:
+        if curvature.like.device != params[0].device:
             curvature = curvature.to(params[0].device)
         if layout != curvature.layout or sources != [*range(len(params))]:
-            dtype = parameters.compute_dtype(params)
-            fill = parameters.flatten(params, curvature.anchor.dtype if curvature.tasks else dtype)
-            curvature = curvature.rearranged(layout, sources, fill)
+            curvature = curvature.rearranged(layout, sources, params)
         return replace(self, curvature=curvature, params=params)
 
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from ..curvature.adapters import AdaptedWeight, Adapters, Link
+from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis, EigenFactors
 from ..curvature.kronecker import Kronecker
 from ..curvature.matrix import LayerMatrix
@@ -77,13 +78,12 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
         changed |= after != [*map(id, before)]
         dropped |= set(map(id, before)) - set(after)
         plans += found
-    diagonals = dict(
-        zip(map(id, state.params), curvature.layout.split(curvature.diagonal), strict=True)
-    )
+    diagonals = curvature.term(Diagonal).parts(curvature.layout)
+    sums = {id(state.params[i]): part for i, part in diagonals.items()}
     bare_biases = [
         (p, block)
         for p, block in bare_biases
-        if id(p) not in diagonals or not curvature.layout.sum_shards(diagonals[id(p)].sum())
+        if id(p) not in sums or not curvature.layout.sum_shards(sums[id(p)].sum())
     ]
     if not changed and not bare_biases:
         return state
@@ -94,12 +94,13 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
     if not params:
         return state
     curvature = _rebuilt(state, params, bases, plans)
-    parts = dict(zip(map(id, params), curvature.layout.split(curvature.diagonal), strict=True))
+    layout, parts = curvature.layout, curvature.term(Diagonal).parts(curvature.layout)
     for bias, block in bare_biases:
         at = [*map(id, params)].index(id(bias))
-        parts[id(bias)] += curvature.layout.own(
-            at, block.outputs.diagonal() * block.inputs.diagonal()[-1]
-        )
+        values = layout.own(at, block.outputs.diagonal() * block.inputs.diagonal()[-1])
+        parts[at] = values.to(curvature.like) + parts.get(at, 0)
+    terms = *curvature.terms, Diagonal.of(parts, curvature.like)
+    curvature = Curvature.of(layout, curvature.origin, terms, curvature.tasks)
     members, selection = tuple(p for p in state.members if id(p) not in dropped), state.selection
     if selection is not None:
         selection = tuple(
@@ -125,12 +126,12 @@ def _rebuilt(
     before = {id(p): i for i, p in enumerate(state.params)}
     layout = Layout.of(params)
     curvature = (
-        Curvature.of(old.layout, old.anchor, terms, old.tasks)
+        Curvature.of(old.layout, old.origin, terms, old.tasks)
         .to(params[0].device)
         .rearranged(
             layout,
             [before.get(id(p)) for p in params],
-            parameters.flatten(params, old.anchor.dtype),
+            params,
         )
     )
     index = {id(p): i for i, p in enumerate(params)}
@@ -151,4 +152,4 @@ def _rebuilt(
             matrix = LayerMatrix(places[0], bias, block.split, block.transposed)
             layers.append(EigenFactors(matrix, block.outputs, block.inputs))
     terms = *curvature.terms, Eigenbasis(tuple(layers)), Adapters(tuple(adapters))
-    return Curvature.of(layout, curvature.anchor, terms, old.tasks)
+    return Curvature.of(layout, curvature.origin, terms, old.tasks)

@@ -26,9 +26,7 @@ struct Chunk {
 using ChunkFunction = void (*)(const Problem&, Chunk&);
 
 struct Kernels {
-  const char* name;
   ChunkFunction checksum, energy, project, add_gradient, step;
-  ChunkFunction load_panel, update_panel, store_panel;
 };
 
 extern const Kernels portable, avx2, avx512;

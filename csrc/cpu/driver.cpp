@@ -1,17 +1,10 @@
-// api.h on the CPU: picks the instruction set, and spreads chunks of tiles over threads.
+// api.h on the CPU: spreads chunks of tiles over threads.
 //
 // The chunks depend on N alone and their sums are added in order, so the result is the same for
 // any number of threads.
 #include <algorithm>
 
-#include "chunk.h"
-
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
+#include "machine.h"
 
 namespace csqn {
 namespace {
@@ -32,33 +25,6 @@ struct Header {
 struct alignas(64) Lanes {
   float values[cpu::kMaxLanes];
 };
-
-// Adam's moments of a dead unit decay into subnormals and stay there, and x86 takes a microcode
-// trap for each. Values under 1.2e-38 therefore count as zero while a kernel runs.
-struct FlushSubnormals {
-#ifdef __x86_64__
-  const unsigned saved = _mm_getcsr();
-  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved); }
-#endif
-};
-
-const std::vector<const Kernels*>& supported() {
-  static const auto list = [] {
-    std::vector<const Kernels*> found;
-#ifdef __x86_64__
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq")) {
-      found.push_back(&cpu::avx512);
-    }
-    if (avx2) found.push_back(&cpu::avx2);
-#endif
-    found.push_back(&cpu::portable);
-    return found;
-  }();
-  return list;
-}
 
 int64_t chunk_count(const Problem& p) {
   return std::clamp<int64_t>(tile_count(p.size) / kMinChunkTiles, 1, kMaxChunks);
@@ -82,7 +48,7 @@ std::vector<Chunk> run(Problem p, cpu::ChunkFunction Kernels::* kernel, Chunk sh
   std::vector<Row> rows;
   for (int64_t k : row_order(p)) rows.push_back(p.rows[k]);
   p.rows = rows.data();
-  const cpu::ChunkFunction function = supported().at(p.variant)->*kernel;
+  const cpu::ChunkFunction function = cpu::supported().at(p.variant).flat->*kernel;
   const int64_t count = chunk_count(p), tiles = tile_count(p.size);
   const int threads = std::clamp<int64_t>(p.threads, 1, count);
   std::vector<Chunk> chunks(count);
@@ -91,12 +57,8 @@ std::vector<Chunk> run(Problem p, cpu::ChunkFunction Kernels::* kernel, Chunk sh
   // The team is always as large as torch's, or OpenMP would rebuild its pool between our calls.
 #pragma omp parallel num_threads(p.threads) if (threads > 1)
   {
-    int thread = 0, team = 1;
-#ifdef _OPENMP
-    thread = omp_get_thread_num();
-    team = std::min(threads, omp_get_num_threads());
-#endif
-    [[maybe_unused]] const FlushSubnormals flush;
+    const int thread = cpu::thread_number(), team = std::min(threads, cpu::thread_count());
+    [[maybe_unused]] const cpu::FlushSubnormals flush;
     const int64_t end = std::min(count, count * (thread + 1) / team);
     for (int64_t i = count * thread / team; i < end; ++i) {
       Chunk chunk = shared;
@@ -150,7 +112,7 @@ std::vector<Chunk> run_rules(const Problem& p, cpu::ChunkFunction Kernels::* ker
 
 std::vector<std::string> variants() {
   std::vector<std::string> names;
-  for (const Kernels* kernels : supported()) names.push_back(kernels->name);
+  for (const cpu::Variant& variant : cpu::supported()) names.push_back(variant.name);
   return names;
 }
 
@@ -178,13 +140,6 @@ void add_gradient(const Problem& p, const double* u, float strength) {
 
 void step(const Problem& p, const double* u, float strength) {
   save_projection(p, run_rules(p, &Kernels::step, u, strength));
-}
-
-void panel_stage(const Problem& p, Stage stage, float strength) {
-  const auto kernel = stage == Stage::kLoad     ? &Kernels::load_panel
-                      : stage == Stage::kUpdate ? &Kernels::update_panel
-                                                : &Kernels::store_panel;
-  run_rules(p, kernel, nullptr, strength);
 }
 
 }  // namespace csqn

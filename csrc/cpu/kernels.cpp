@@ -1,6 +1,6 @@
 // One thread's pass over a chunk of tiles. Compiled once per instruction set, named by CSQN_ISA.
 #include "factor.h"
-#include "panel.h"
+#include "segment.h"
 
 namespace csqn::cpu {
 namespace {
@@ -10,14 +10,8 @@ enum class Pass { kProject, kAddGradient, kStep };
 template <int kSize>
 struct alignas(kLine) Buffers {
   float low_rank[kSize], delta[kTile], param[kSize], grad[kSize], first[kSize], second[kSize];
+  float anchor[kSize];
 };
-
-CSQN_INLINE void absorb_segment(Checksum& total, const Segment& s, const float* param) {
-  Checksum sum = total;
-  uint32_t position = uint32_t(s.flat);
-  for (int i = 0; i < s.count; ++i) absorb(sum, param[i], position++);
-  total = sum;
-}
 
 // The step on one segment, or the penalty's gradient alone.
 template <Pass kPass, int kSize>
@@ -25,17 +19,16 @@ CSQN_INLINE void update(const Problem& p, const Chunk& chunk, const Segment& s, 
                         Buffers<kSize>& buffers) {
   const Rule rule = chunk.rules[s.entry_index];
   const float strength = chunk.strength;
-  const int64_t start = s.flat + s.entry.head.shift;
-  const float *anchor = p.anchor + start, *diagonal = p.diagonal + start;
+  const float *anchor = open(s, s.anchor, buffers.anchor), *diagonal = diagonal_of(s);
   const float* low_rank = buffers.low_rank + s.slot;
-  float* grad = open(s, grad_of(p, s), buffers.grad);
+  float* grad = open(s, grad_of(p.live, s), buffers.grad);
   const auto total = [=](int i) {
     return grad[i] + penalty_gradient(strength, diagonal[i], param[i] - anchor[i], low_rank[i]);
   };
   if (kPass == Pass::kAddGradient) {
 #pragma omp simd
     for (int i = 0; i < s.count; ++i) grad[i] = total(i);
-    return close(s, grad_of(p, s), grad);
+    return close(s, grad_of(p.live, s), grad);
   }
   float* first = open(s, s.first, buffers.first);
   if (is_adam(rule.kind)) {
@@ -78,7 +71,7 @@ void run_tiles(const Problem& p, Chunk& chunk) {
       float* param = open(s, s.param, buffers.param);
       if (kExpands && s.entry.group >= 0) update<kPass>(p, chunk, s, param, buffers);
       if (!kProjects) return;
-      const float* anchor = p.anchor + s.flat;
+      const float* anchor = open(s, s.anchor, buffers.anchor);
       float* delta = buffers.delta + s.slot;
 #pragma omp simd
       for (int i = 0; i < s.count; ++i) delta[i] = param[i] - anchor[i];
@@ -115,8 +108,10 @@ void checksum(const Problem& p, Chunk& chunk) {
 }
 
 void energy(const Problem& p, Chunk& chunk) {
+  alignas(kLine) float buffer[kBatch * kTile];
   scan(p, chunk, [&](const Segment& s, const float* param) {
-    const float *anchor = p.anchor + s.flat, *diagonal = p.diagonal + s.flat;
+    if (!s.entry.head.diagonal) return;
+    const float *anchor = open(s, s.anchor, buffer), *diagonal = diagonal_of(s);
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
     for (int i = 0; i < s.count; ++i) {
@@ -129,10 +124,7 @@ void energy(const Problem& p, Chunk& chunk) {
 
 }  // namespace
 
-#define CSQN_QUOTE(name) #name
-#define CSQN_NAME(name) CSQN_QUOTE(name)
-const Kernels CSQN_ISA = {
-    CSQN_NAME(CSQN_ISA), checksum,   energy,       run<Pass::kProject>, run<Pass::kAddGradient>,
-    run<Pass::kStep>,    load_panel, update_panel, store_panel};
+const Kernels CSQN_ISA = {checksum, energy, run<Pass::kProject>, run<Pass::kAddGradient>,
+                          run<Pass::kStep>};
 
 }  // namespace csqn::cpu

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "chunk.h"
+#include "simd.h"
 
 namespace csqn::cpu {
 
@@ -20,11 +21,32 @@ struct Segment {
   int64_t local;  // the same in the tensor
   int slot;       // the same in the run
   int count;
-  Operand param, first, second;
+  Operand param, first, second, anchor;
 };
 
-CSQN_INLINE Operand grad_of(const Problem& p, const Segment& s) {
-  return {p.live[s.entry_index].grad, s.entry.grad};
+CSQN_INLINE Segment segment_of(const Entry* entries, int64_t index, int64_t local, int slot,
+                               int count) {
+  const Entry& entry = entries[index];
+  const Head& head = entry.head;
+  const Operand param{head.param, entry.param}, first{head.first, entry.first};
+  const Operand second{head.second, entry.second}, anchor{head.anchor, entry.anchor};
+  return {entry, index, head.offset + local, local, slot, count, param, first, second, anchor};
+}
+
+CSQN_INLINE Operand grad_of(const Live* live, const Segment& s) {
+  return {live[s.entry_index].grad, s.entry.grad};
+}
+
+CSQN_INLINE const float* diagonal_of(const Segment& s) {
+  alignas(64) static const float zeros[kBatch * kTile] = {};
+  return s.entry.head.diagonal ? s.entry.head.diagonal + s.local : zeros;
+}
+
+CSQN_INLINE void absorb_segment(Checksum& total, const Segment& s, const float* param) {
+  Checksum sum = total;
+  uint32_t position = uint32_t(s.flat);
+  for (int i = 0; i < s.count; ++i) absorb(sum, param[i], position++);
+  total = sum;
 }
 
 // Calls visit(segment) across some tiles. `cursor` is an entry at or before them, and moves on.
@@ -35,13 +57,9 @@ CSQN_INLINE void for_segments(const Problem& p, int64_t first_tile, int64_t end_
   const int64_t end = end_tile * kTile < p.size ? end_tile * kTile : p.size;
   for (int64_t flat = start; flat < end;) {
     while (p.entries[cursor].head.offset + p.entries[cursor].head.numel <= flat) ++cursor;
-    const Entry& entry = p.entries[cursor];
-    const Head& head = entry.head;
+    const Head& head = p.entries[cursor].head;
     const int64_t stop = head.offset + head.numel < end ? head.offset + head.numel : end;
-    const Operand param{head.param, entry.param}, first{head.first, entry.first};
-    const Operand second{head.second, entry.second};
-    visit(Segment{entry, cursor, flat, flat - head.offset, int(flat - start), int(stop - flat),
-                  param, first, second});
+    visit(segment_of(p.entries, cursor, flat - head.offset, flat - start, stop - flat));
     flat = stop;
   }
 }
@@ -89,12 +107,18 @@ CSQN_INLINE void for_positions(const Segment& s, const Operand& operand, Visit v
 template <Dtype kDtype>
 static void gather(const Segment& s, const Operand& operand, float* __restrict buffer) {
   const char* data = operand.data;
+  if (kDtype == kFloat16 && !operand.form.strided) {
+    return widen_halves(reinterpret_cast<const uint16_t*>(data) + s.local, s.count, buffer);
+  }
   for_positions(s, operand, [=](int i, int64_t at) { buffer[i] = load(data, kDtype, at); });
 }
 
 template <Dtype kDtype>
 static void scatter(const Segment& s, const Operand& operand, float* __restrict buffer) {
   char* data = operand.data;
+  if (kDtype == kFloat16 && !operand.form.strided) {
+    return round_to_halves(buffer, s.count, reinterpret_cast<uint16_t*>(data) + s.local);
+  }
   for_positions(s, operand,
                 [=](int i, int64_t at) { buffer[i] = store(data, kDtype, at, buffer[i]); });
 }

@@ -51,6 +51,30 @@ CSQN_INLINE Vec widen(const float* p) {
 
 CSQN_INLINE void put(float* p, Vec v) { memcpy(p, &v, sizeof v); }
 
+CSQN_INLINE void widen_halves(const uint16_t* from, int count, float* to) {
+  int i = 0;
+#ifdef __F16C__
+  for (; i + 8 <= count; i += 8) {
+    const __m128i halves = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from + i));
+    _mm256_storeu_ps(to + i, _mm256_cvtph_ps(halves));
+  }
+#endif
+  for (; i < count; ++i) to[i] = from_float16(from[i]);
+}
+
+// Leaves the rounded values in `from`.
+CSQN_INLINE void round_to_halves(float* from, int count, uint16_t* to) {
+  int i = 0;
+#ifdef __F16C__
+  for (; i + 8 <= count; i += 8) {
+    const __m128i halves = _mm256_cvtps_ph(_mm256_loadu_ps(from + i), _MM_FROUND_TO_NEAREST_INT);
+    _mm_storeu_si128(reinterpret_cast<__m128i*>(to + i), halves);
+    _mm256_storeu_ps(from + i, _mm256_cvtph_ps(halves));
+  }
+#endif
+  for (; i < count; ++i) from[i] = from_float16(to[i] = to_float16(from[i]));
+}
+
 // 2 * kLanes consecutive values, in the order that is cheapest to widen from their stored type.
 struct Pair {
   Vec first, second;

@@ -1,8 +1,9 @@
-// api.h on a GPU: sizes the launches and queues them on the caller's stream. Nothing here allocates
-// device memory, copies, or waits.
+// api.h and strips.h on a GPU: sizes the launches and queues them on the caller's stream. Nothing
+// here allocates device memory, copies, or waits.
 #include <algorithm>
 
 #include "elementwise.cuh"
+#include "rotation.cuh"
 #include "tiles.cuh"
 
 namespace csqn {
@@ -122,13 +123,11 @@ void step(const Problem& p, const double* u, float strength) {
          p.stream, p, plan.workspace, plan.blocks);
 }
 
-void panel_stage(const Problem& p, Stage stage, float strength) {
-  if (p.size == 0) return;
-  const DeviceGuard guard(p.device);
-  const auto kernel = stage == Stage::kLoad     ? panel_kernel<Stage::kLoad>
-                      : stage == Stage::kUpdate ? panel_kernel<Stage::kUpdate>
-                                                : panel_kernel<Stage::kStore>;
-  launch_spans("panel", kernel, p, strength);
+void run_stage(const Strip& strip, Stage stage) {
+  if (strip.size == 0) return;
+  const DeviceGuard guard(strip.device);
+  launch("rotation", stage_kernel_for(stage), divide_up(strip.size, kSpan), kSpanThreads,
+         kSpanShared, strip.stream, strip);
 }
 
 }  // namespace csqn

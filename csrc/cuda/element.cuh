@@ -21,8 +21,9 @@ __device__ __forceinline__ T fetch(const T* record) {
   return words.whole;
 }
 
-// Element i of one of an entry's tensors. A plain one needs nothing more from the table.
-template <bool kPlain>
+// Element i of one of an entry's tensors. A plain one is known to be contiguous and of kDtype, and
+// needs nothing more from the table.
+template <bool kPlain, Dtype kDtype = kFloat32>
 struct Element {
   char* data;
   Dtype dtype;
@@ -30,7 +31,7 @@ struct Element {
 
   __device__ __forceinline__ Element(const Entry& entry, char* tensor, const Form& form, int64_t i)
       : data(tensor),
-        dtype(kPlain ? kFloat32 : form.dtype),
+        dtype(kPlain ? kDtype : form.dtype),
         at(kPlain ? i : locate(entry, form, i)) {}
   __device__ __forceinline__ float get() const { return data ? load(data, dtype, at) : 0.0f; }
   // Returns the value as it was stored.
@@ -42,12 +43,13 @@ struct Element {
 // Steps element i, or adds to its gradient, and returns its value afterwards.
 template <Pass kPass, bool kPlain>
 __device__ __forceinline__ float update(const Entry& entry, const Head& head, char* grads,
-                                        const Rule& rule, int64_t i, float anchor, float diagonal,
-                                        float low_rank, float strength) {
+                                        const Rule& rule, int64_t i, float anchor, float low_rank,
+                                        float strength) {
   const Element<kPlain> at_param(entry, head.param, entry.param, i);
   float param = at_param.get();
   if (kPass == Pass::kProject || rule.kind == kFrozen) return param;
   const Element<kPlain> at_grad(entry, grads, entry.grad, i);
+  const float diagonal = head.diagonal ? __ldg(head.diagonal + i) : 0;
   const float grad = at_grad.get() + penalty_gradient(strength, diagonal, param - anchor, low_rank);
   if (kPass == Pass::kAddGradient) return at_grad.set(grad), param;
   const Element<kPlain> at_first(entry, head.first, entry.first, i);

@@ -1,4 +1,4 @@
-// The kernels that do not read Z: a whole step where K = 0, and the stages of a rotated step.
+// The kernel that does not read Z: a whole step, or the penalty's gradient, where K = 0.
 //
 // Each block takes kSpan consecutive flat indices, and reads each of their entries' records once.
 #pragma once
@@ -59,14 +59,12 @@ __global__ void __launch_bounds__(kSpanThreads) diagonal_kernel(Problem p, float
                    int64_t end) {
     const Rule& rule = live.rule;
     if (rule.kind == kFrozen) return;
-    const float* anchors = p.anchor + head.offset + head.shift;
-    const float* diagonals = p.diagonal + head.offset + head.shift;
     // A quad belongs to the block that has its first element; the last few are no quad.
-    const int64_t in_quads = head.plain ? head.numel / 4 * 4 : 0;
+    const int64_t in_quads = entry.uniform == kFloat32 ? head.numel / 4 * 4 : 0;
 #pragma unroll 1
     for (int64_t i = (begin + 3) / 4 * 4 + 4 * threadIdx.x; i < end && i < in_quads;
          i += 4 * kSpanThreads) {
-      const Quad anchor(anchors, i), diagonal(diagonals, i);
+      const Quad anchor(head.anchor, i), diagonal(head.diagonal, i);
       Quad param(head.param, i), grad(live.grad, i), first(head.first, i), second(head.second, i);
 #pragma unroll
       for (int j = 0; j < 4; ++j) {
@@ -85,63 +83,8 @@ __global__ void __launch_bounds__(kSpanThreads) diagonal_kernel(Problem p, float
 #pragma unroll 1
     for (int64_t i = (begin > in_quads ? begin : in_quads) + threadIdx.x; i < end;
          i += kSpanThreads) {
-      update<kPass, false>(entry, head, live.grad, rule, i, anchors[i], diagonals[i], 0, strength);
-    }
-  });
-}
-
-// One element of api.h's panel_stage. `at` is its place in the first plane.
-template <Stage kStage, bool kPlain>
-__device__ __forceinline__ void panel_element(const Entry& entry, const Head& head,
-                                              const Live& live, const Patch& patch, int64_t i,
-                                              int64_t row, int64_t column, const float* anchors,
-                                              float strength) {
-  using At = Element<kPlain>;
-  const Rule& rule = live.rule;
-  float* at = patch.data + row * patch.pitch + column;
-  if (kStage == Stage::kUpdate) {
-    if (rule.kind == kFrozen) return void(*at = 0);
-    const At at_first(entry, head.first, entry.first, i);
-    const At at_second(entry, head.second, entry.second, i);
-    float first = at_first.get(), second = at_second.get(), grad = *at;
-    if (strength != 0) {
-      const float pull = strength * __ldg(patch.row_values + row);
-      grad = mul_add(pull * __ldg(patch.column_values + column), at[patch.plane], grad);
-    }
-    *at = -rule.step_size * adam_direction(rule, grad, first, second);
-    at_first.set(first), at_second.set(second);
-    return;
-  }
-  const At at_param(entry, head.param, entry.param, i);
-  const At at_residual(entry, kPlain ? nullptr : entry.residual, entry.residual_form, i);
-  const float param = at_param.get(), residual = at_residual.get();
-  if (kStage == Stage::kLoad) {
-    const float grad = At(entry, live.grad, entry.grad, i).get();
-    if (strength != 0) at[patch.plane] = param - __ldg(anchors + i) + residual;
-    *at = mul_add(rule.coupled_decay, param, grad);
-  } else if (rule.kind != kFrozen) {
-    const float exact = mul_add(rule.shrink, param, *at) + residual;
-    at_residual.set(exact - at_param.set(exact));
-  }
-}
-
-template <Stage kStage>
-__global__ void __launch_bounds__(kSpanThreads) panel_kernel(Problem p, float strength) {
-  for_parts(p, [&](const Entry& entry, const Head& head, const Live& live, int64_t begin,
-                   int64_t end) {
-    const Patch patch = entry.patch;
-    const float* anchors = p.anchor + head.offset + head.shift;
-    const int64_t rows_on = kSpanThreads / patch.columns, columns_on = kSpanThreads % patch.columns;
-    int64_t i = begin + threadIdx.x, row = i / patch.columns, column = i % patch.columns;
-#pragma unroll 1
-    for (; i < end; i += kSpanThreads) {
-      if (head.plain) {
-        panel_element<kStage, true>(entry, head, live, patch, i, row, column, anchors, strength);
-      } else {
-        panel_element<kStage, false>(entry, head, live, patch, i, row, column, anchors, strength);
-      }
-      row += rows_on, column += columns_on;
-      if (column >= patch.columns) ++row, column -= patch.columns;
+      const float anchor = load(head.anchor, entry.anchor.dtype, i);
+      update<kPass, false>(entry, head, live.grad, rule, i, anchor, 0, strength);
     }
   });
 }

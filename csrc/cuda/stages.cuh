@@ -20,18 +20,18 @@ __global__ void __launch_bounds__(kStageThreads, kScanBlocks) scan_kernel(Proble
   uint64_t checksum = 0;
   double energy = 0;
   int64_t index = start + threadIdx.x;
-  const auto add = [&](float param) {
-    if (kEnergy) {
-      const float delta = param - __ldg(p.anchor + index);
-      energy += __ldg(p.diagonal + index) * delta * delta;
-    } else {
-      checksum += hash(param, index);
-    }
-  };
   for (int64_t which = find_entry(p.entries, p.entry_count, index); index < end; ++which) {
     const Entry& entry = p.entries[which];
     const Head head = fetch(&entry.head);
     const int64_t last = head.offset + head.numel < end ? head.offset + head.numel : end;
+    const auto add = [&](float param) {
+      if (!kEnergy) {
+        checksum += hash(param, index);
+      } else if (head.diagonal) {
+        const float delta = param - load(head.anchor, entry.anchor.dtype, index - head.offset);
+        energy += __ldg(head.diagonal + (index - head.offset)) * delta * delta;
+      }
+    };
     if (entry.param.dtype == kFloat32 && !entry.param.strided) {
       const float* values = reinterpret_cast<const float*>(head.param);
 #pragma unroll 4

@@ -64,9 +64,10 @@ __device__ __forceinline__ Word load_word(const RowAt& own, int source, int lane
   return address ? __ldg(reinterpret_cast<const Word*>(address) + lane) : Word{};
 }
 
-// The thread's parameter: steps it or adds to its gradient, and returns its value afterwards.
+// The thread's parameter: steps it or adds to its gradient, and returns its value afterwards,
+// and its anchor.
 template <Pass kPass>
-__device__ __forceinline__ float visit(const Problem& p, int& which, int64_t index, float anchor,
+__device__ __forceinline__ float visit(const Problem& p, int& which, int64_t index, float& anchor,
                                        float low_rank, float strength) {
   Head head = fetch(&p.entries[which].head);
   if (index >= head.offset + head.numel) {
@@ -78,12 +79,14 @@ __device__ __forceinline__ float visit(const Problem& p, int& which, int64_t ind
     Live live{};
     if (kPass != Pass::kProject) live = kPlain ? fetch(p.live + which) : p.live[which];
     const Rule rule = unbiased(live.rule, kPass == Pass::kStep ? head.device_step : nullptr);
-    const float diagonal = kPass == Pass::kProject ? 0 : __ldg(p.diagonal + index);
-    return update<kPass, kPlain>(p.entries[which], head, live.grad, rule, index - head.offset,
-                                 anchor, diagonal, low_rank, strength);
+    const Entry& entry = p.entries[which];
+    const int64_t i = index - head.offset;
+    anchor = load(head.anchor, kPlain ? kFloat32 : entry.anchor.dtype, i);
+    return update<kPass, kPlain>(entry, head, live.grad, rule, i, anchor, low_rank, strength);
   };
   // The general case has no registers to spare for a copy.
-  return head.plain ? run(std::true_type{}, head) : run(std::false_type{}, p.entries[which].head);
+  const bool plain = p.entries[which].uniform == kFloat32;
+  return plain ? run(std::true_type{}, head) : run(std::false_type{}, p.entries[which].head);
 }
 
 // The last block to get here adds up u, and records the checksum that vouches for it. Until then
@@ -166,7 +169,7 @@ __global__ void __launch_bounds__(kMaxThreads, 2)
         float low_rank = 0;
 #pragma unroll 4
         for (int i = 0; kExpands && i < layout.warps; ++i) low_rank += shares[i * kTile + thread];
-        const float anchor = __ldg(p.anchor + index);
+        float anchor;
         const float param = visit<kPass>(p, which, index, anchor, low_rank, strength);
         moved = param - anchor;
         if (kPass == Pass::kStep) checksums[thread] += hash(param, index);

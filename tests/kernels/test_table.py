@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from csqn_ext import CSQNOptimizer
-from csqn_ext.kernels import records
+from csqn_ext.kernels.native import records
 from support import IMAGE, assert_near, batches, convnet, cross_entropy, flat, seeded
 
 BASES = [{"rank": 2}, {"base": "eigen", "rank": 0, "directions": 2}]

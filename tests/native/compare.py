@@ -11,6 +11,8 @@ import sys
 from pathlib import Path
 
 import torch
+from csqn_ext.kernels.loader import Library
+from csqn_ext.kernels.twin import Kernel
 
 from csqn_ext.curvature.diagonal import Diagonal
 from csqn_ext.curvature.eigenbasis import Eigenbasis, EigenFactors
@@ -20,9 +22,7 @@ from csqn_ext.curvature.spectral import SpectralFactor
 from csqn_ext.curvature.term import Layout
 from csqn_ext.curvature.tiles import TiledRows
 from csqn_ext.curvature.total import Curvature
-from csqn_ext.kernels.loader import Library
 from csqn_ext.kernels.native import NativeKernel
-from csqn_ext.kernels.twin import Kernel
 from csqn_ext.tracking import parameters
 from csqn_ext.tracking.protection import Protection
 

@@ -13,6 +13,7 @@
 #include <stdexcept>
 
 #include "api.h"
+#include "cuda/strips.h"
 
 namespace {
 
@@ -147,7 +148,9 @@ int main(int, char** arguments) try {
         problem.size = size, problem.rank = rank, problem.storage = storage;
         csqn::diagonal_energy(problem, nullptr);
         csqn::add_gradient(problem, nullptr, 1);
-        for (const int stage : {0, 1, 2}) csqn::panel_stage(problem, csqn::Stage(stage), 1);
+        csqn::Strip strip{};
+        strip.size = size;
+        for (int stage = 0; stage < 7; ++stage) csqn::run_stage(strip, csqn::Stage(stage));
         launches = 0;
         csqn::refresh(problem);
         csqn::step(problem, nullptr, 1);

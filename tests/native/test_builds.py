@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from csqn_ext import CSQNOptimizer, SlowPathWarning, kernels
-from csqn_ext.kernels import loader, selftest
+from csqn_ext.kernels.native import loader, selftest
 from native import builds, compare
 from support import mlp, random_task
 
@@ -50,4 +50,4 @@ def test_auto_distrusts_kernels_that_fail_the_self_test(monkeypatch):
     optimizer.add_task(*random_task(66, 2))
     with pytest.warns(SlowPathWarning, match="failed their self-test"):
         optimizer.step()
-    assert type(optimizer._engine.kernel()) is kernels.Kernel
+    assert type(optimizer._engine.kernel()) is kernels.ReferenceKernel

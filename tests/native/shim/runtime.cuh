@@ -182,6 +182,10 @@ inline uint32_t atomicInc(uint32_t* address, uint32_t limit) {
   return std::exchange(*address, *address >= limit ? 0 : *address + 1);
 }
 
+inline unsigned long long atomicAdd(unsigned long long* address, unsigned long long value) {
+  return std::exchange(*address, *address + value);
+}
+
 template <typename T>
 T __ldg(const T* address) {
   return *address;

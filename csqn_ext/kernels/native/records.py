@@ -1,59 +1,57 @@
-"""Packs tensors into the records of csrc/layout.h. Every pointer is taken here, after a check."""
+"""Packs tensors into the records of csrc's headers. Every pointer is taken here, after a check."""
 
 from __future__ import annotations
 
+import enum
 import struct
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from ..curvature.tiles import TILE, TiledRows
-from ..curvature.total import Curvature
-from ..tracking.parameters import local
-
-if TYPE_CHECKING:
-    from .fusion import State
-    from .panels import Patch
-    from .table import Slot
+from ...curvature.tiles import TILE, TiledRows
+from ...curvature.total import Curvature
+from ...tracking.parameters import local
+from ..layers import Layer, Side
+from ..panels import Patch
+from ..plan import PLAIN_SGD, Options, State, Unsupported
 
 MAX_DIMS = 6
-ENTRY = struct.Struct("66q")
+ENTRY = struct.Struct("62q")
 ROW = struct.Struct("3q 2i")
-LIVE_BYTES = 64
+LAYER = struct.Struct("18q")
+PATCH = struct.Struct("12q")
+LIVE_BYTES = 80
 
-FROZEN, ADAM, ADAMW, SGD, NESTEROV = range(5)
 DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 STORAGE = {torch.float32: 0, torch.bfloat16: 1, torch.int8: 3}
+ADD_ONLY = Options(PLAIN_SGD, 0, 0, 0, 0, 0)
 
-
-class Options(NamedTuple):
-    """A parameter group's, as in csrc/update.h."""
-
-    kind: int
-    rate: float
-    beta1: float
-    beta2: float
-    eps: float
-    decay: float
-
-    @property
-    def pace(self) -> tuple[float, ...]:
-        """What two parameters must have in common to share coordinates."""
-        return self.rate, self.beta1, self.beta2, self.eps
-
-
-ADD_ONLY = Options(SGD, 0, 0, 0, 0, 0)
-NO_PATCH = (0,) * 6
-
+_MIXED = -1
 _ZEROS = (0,) * MAX_DIMS
 _ABSENT = (0, 0, 0, *_ZEROS)
 _PLAIN = (Tensor, nn.Parameter)
 
 
-class Unsupported(Exception):
-    """A tensor that the native code must not touch. The message describes it."""
+class Stage(enum.IntEnum):
+    """Those of csrc/rotation.h."""
+
+    CHECK, GRADIENT, UPDATE, STORE, RECALL, DISTANCE, SETTLE = range(7)
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A parameter, with all that the library keeps of it."""
+
+    param: Tensor
+    offset: int
+    """Its place among the elements of its problem, or of its layer."""
+    anchor: Tensor
+    diagonal: Tensor | None = None
+    distance: Tensor | None = None
+    shrunk: int = 0
+    """The address of its entry in `Distances.shrunk`."""
 
 
 def obstacle(
@@ -66,7 +64,7 @@ def obstacle(
     except Unsupported as error:
         return str(error)
     stored = {block.values.dtype for block in curvature.blocks if block.rank}
-    if curvature.anchor.dtype == torch.float64 or torch.float64 in (storage, *stored):
+    if curvature.like.dtype == torch.float64 or torch.float64 in (storage, *stored):
         return "float64 curvature"
     return "blocks of Z in several dtypes" if len(stored) > 1 else None
 
@@ -74,26 +72,55 @@ def obstacle(
 def entry(slot: Slot, state: State | None, device: torch.device) -> bytes:
     """The record of one parameter. Without a state it is only read."""
     p, shape = slot.param, local(slot.param).shape
-    kept = (p.grad, state.first, state.second, state.residual) if state else (None,) * 4
-    operands = [_operand(tensor, shape, device) for tensor in (p, *kept)]
-    param, _, first, second, residual = (operand[0] for operand in operands)
-    plain = not any(dtype or strided for _, dtype, strided, *_ in operands)
+    kept = (p.grad, state.first, state.second) if state else (None,) * 3
+    operands = [_operand(tensor, shape, device) for tensor in (p, *kept, slot.anchor)]
+    param, _, first, second, anchor = (operand[0] for operand in operands)
+    forms = {(dtype, strided) for address, dtype, strided, *_ in operands if address}
+    uniform = operands[0][1] if forms == {(operands[0][1], 0)} else _MIXED
+    diagonal, distance = (_floats(t, shape, device) for t in (slot.diagonal, slot.distance))
     on_device, *on_host = _counter(state, device)
+    assert slot.anchor.is_contiguous()
     return ENTRY.pack(
-        *(slot.offset, shape.numel(), slot.shift, plain, param, first, second, on_device),
-        *(residual, state.group if state else -1, *on_host, len(shape)),
+        *(slot.offset, shape.numel(), anchor, diagonal, param, first, second, on_device),
+        *(uniform, distance, slot.shrunk, state.group if state else -1, *on_host, len(shape)),
         *(*shape, *_ZEROS)[:MAX_DIMS],
         *(field for operand in operands for field in operand[1:]),
-        *slot.patch,
         0,
     )
 
 
-def patch(place: Patch) -> tuple[int, ...]:
-    planes, values = place.planes, (place.row_values, place.column_values)
-    assert planes.dtype == torch.float32 and all(v.is_contiguous() for v in values)
-    plane, pitch, _ = planes.stride()
-    return planes.data_ptr(), planes.shape[2], pitch, plane, *(v.data_ptr() for v in values)
+def layer(found: Layer, entries: Mapping[int, int]) -> bytes:
+    """`entries` has the places in the table, by the parameters' indices."""
+    own = found.bias_columns
+    bias = (0, 0) if found.bias is None else (1, 0) if own is None else (2, own.start)
+    return LAYER.pack(
+        *side(found.rows),
+        *side(found.columns),
+        *(
+            entries.get(found.weight, -1),
+            -1 if found.bias is None else entries.get(found.bias, -1),
+            *bias,
+        ),
+        *(found.narrow, found.precise, not found.apart, found.number),
+    )
+
+
+def side(found: Side) -> tuple[int, ...]:
+    size, k = found.reflectors.shape
+    shapes = (size, k), (k, k), (size,)
+    addresses = (_floats(t, s, found.values.device) for t, s in zip(found, shapes, strict=True))
+    return size, k, *addresses
+
+
+def patch(found: Patch, offset: int, entries: Mapping[int, int]) -> bytes:
+    """`offset` counts the elements before it in its launch."""
+    shape, values = torch.Size(found.shape), (found.row_values, found.column_values)
+    return PATCH.pack(
+        *(offset, shape.numel(), entries[found.index], found.leading.start * shape[1:].numel()),
+        *(found.place, found.pitch, len(found.column_values)),
+        *(_floats(v, v.shape, v.device) for v in values),
+        *(found.layer.number, found.layer.precise, not found.layer.apart),
+    )
 
 
 def rows(blocks: Sequence[TiledRows]) -> Tensor:
@@ -132,6 +159,13 @@ def _counter(state: State | None, device: torch.device) -> tuple[int, int, int]:
         if step.is_cpu and step.dtype in (torch.float32, torch.float64):
             return 0, step.data_ptr(), step.itemsize
     raise Unsupported(f"a step count in {step.dtype} on {step.device}")
+
+
+def _floats(tensor: Tensor | None, shape: Sequence[int], device: torch.device) -> int:
+    """The address of one of the library's own tensors, which are contiguous float32."""
+    address, dtype, strided, *_ = _operand(tensor, torch.Size(shape), device)
+    assert not dtype and not strided
+    return address
 
 
 def _operand(tensor: Tensor | None, shape: torch.Size, device: torch.device) -> tuple[int, ...]:

@@ -4,26 +4,51 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import SGD, Adam, AdamW, Optimizer
+from torch.optim import LBFGS, SGD, Adam, AdamW, Optimizer
 
 from .. import torch_internals
-from . import records
-from .records import Options, Unsupported
 
 # Exact types: a subclass may step differently.
 FUSED_OPTIMIZERS = (Adam, AdamW, SGD)
+ROTATED_OPTIMIZERS = (Adam, AdamW)
+INVARIANT_OPTIMIZERS = (SGD, LBFGS)
+"""They take the same step in any basis."""
 
-RESIDUAL = "csqn_residual"
-"""In a 16-bit parameter's state: what rounding took off its last rotated steps. Rounding the move
-entry by entry would turn it out of its free directions."""
+ADAM, ADAMW, PLAIN_SGD, NESTEROV = range(1, 5)
+"""The update rules, numbered as in csrc/layout.h."""
 
 _UNFUSED_OPTIONS = ("amsgrad", "maximize", "differentiable", "capturable")
+
+
+class Unsupported(Exception):
+    """Something that a kernel cannot step. The message describes it."""
+
+
+class Options(NamedTuple):
+    """A parameter group's, as in csrc/update.h."""
+
+    kind: int
+    rate: float
+    beta1: float
+    beta2: float
+    eps: float
+    decay: float
+
+    @property
+    def pace(self) -> tuple[float, ...]:
+        """What two parameters must have in common to share coordinates."""
+        return self.rate, self.beta1, self.beta2, self.eps
+
+    @property
+    def shrink(self) -> float:
+        """What AdamW's decay multiplies the weights by."""
+        return 1 - self.rate * self.decay if self.kind == ADAMW else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +59,6 @@ class State:
     first: Tensor | None = None
     second: Tensor | None = None
     counter: Tensor | None = None
-    residual: Tensor | None = None
     fused: bool = False
     """Whether torch keeps the counter on the parameter's device."""
     fresh: bool = False
@@ -44,12 +68,10 @@ class State:
 class Plan:
     """How an optimizer steps some parameters. It is read once, and after that only checked.
 
-    Reading changes nothing in the optimizer; `commit` does. `rotated` holds parameters' ids.
+    Reading changes nothing in the optimizer; `commit` does.
     """
 
-    def __init__(
-        self, optimizer: Optimizer, params: Sequence[Tensor], rotated: Collection[int] = ()
-    ) -> None:
+    def __init__(self, optimizer: Optimizer, params: Sequence[Tensor]) -> None:
         self.optimizer = optimizer
         self.options = _read_options(optimizer)
         """Per group, as they are for the step at hand."""
@@ -59,7 +81,7 @@ class Plan:
         if len(groups) != sum(map(len, lists)):
             raise Unsupported("a parameter that is listed twice")
         self._new_state: list[tuple[Tensor, dict[str, Tensor]]] = []
-        self.states = {id(p): self._read(p, groups[id(p)], id(p) in rotated) for p in params}
+        self.states = {id(p): self._read(p, groups[id(p)]) for p in params}
         """By the parameter's id."""
         self.counters = [s.counter for s in self.states.values() if s.counter is not None]
         self._others = [[p for p in members if id(p) not in self.states] for members in lists]
@@ -103,7 +125,7 @@ class Plan:
         groups = self.optimizer.param_groups
         return [(bool(group.get("momentum")), bool(group.get("fused"))) for group in groups]
 
-    def _read(self, p: Tensor, index: int, rotated: bool) -> State:
+    def _read(self, p: Tensor, index: int) -> State:
         """Missing state is made as torch would."""
         group, state = self.optimizer.param_groups[index], self.optimizer.state.get(p) or {}
         new: dict[str, Tensor] = {}
@@ -119,13 +141,21 @@ class Plan:
             dtype, device = torch.float64 if wide else torch.float32, p.device
             new["step"] = torch.zeros((), dtype=dtype, device=device if group["fused"] else "cpu")
             new |= {"exp_avg": torch.zeros_like(p), "exp_avg_sq": torch.zeros_like(p)}
-        if (narrow := rotated and p.itemsize == 2) and RESIDUAL not in state:
-            new[RESIDUAL] = torch.zeros_like(p)
-        if new:
             self._new_state.append((p, new))
         state = {**state, **new}
         tensors = state["exp_avg"], state["exp_avg_sq"], state["step"]
-        return State(index, *tensors, state[RESIDUAL] if narrow else None, bool(group["fused"]))
+        return State(index, *tensors, bool(group["fused"]))
+
+
+def restart_moments(optimizer: Optimizer, params: Iterable[Tensor]) -> None:
+    """Moments that were gathered in one basis mean nothing in another. Their tensors stay, because
+    `torch.distributed.checkpoint` expects state for all parameters or for none."""
+    if type(optimizer) in ROTATED_OPTIMIZERS:
+        for p in params:
+            if state := optimizer.state.get(p):
+                state.update(
+                    {k: torch.zeros_like(v) for k, v in state.items() if torch.is_tensor(v)}
+                )
 
 
 def _assign(optimizer: Optimizer, lists: Sequence[list[Tensor]]) -> None:
@@ -147,10 +177,10 @@ def _group_options(kind: type, group: dict[str, Any]) -> Options:
         if group.get(name):
             raise Unsupported(f"{name}=True")
     if kind is SGD:
-        rule = records.NESTEROV if group["nesterov"] and group["momentum"] else records.SGD
+        rule = NESTEROV if group["nesterov"] and group["momentum"] else PLAIN_SGD
         values = (group["lr"], group["momentum"], group["dampening"], 0, group["weight_decay"])
     else:
-        rule = records.ADAMW if group.get("decoupled_weight_decay", kind is AdamW) else records.ADAM
+        rule = ADAMW if group.get("decoupled_weight_decay", kind is AdamW) else ADAM
         values = (group["lr"], *group["betas"], group["eps"], group["weight_decay"])
     if any(isinstance(value, Tensor) and not value.is_cpu for value in values):
         raise Unsupported("a learning rate or other option that is a tensor on the GPU")

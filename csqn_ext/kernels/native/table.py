@@ -1,6 +1,6 @@
 """The native code's table of tensors. It is packed and uploaded once, and after that only checked.
 
-A step sends just the gradients' addresses and Adam's coefficients, 64 bytes a tensor.
+A step sends just the gradients' addresses and Adam's coefficients, 80 bytes a tensor.
 """
 
 from __future__ import annotations
@@ -9,29 +9,18 @@ import functools
 import itertools
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..tracking import parameters
+from ...tracking import parameters
+from ..plan import Options, State, Unsupported
 from . import records
-from .fusion import State
-from .records import Options, Unsupported
+from .records import Slot
 
 _GRAD, _DTYPE, _BYTES, _SHAPE = map(operator.attrgetter, ("grad", "dtype", "nbytes", "shape"))
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A parameter's place in one of the native code's problems."""
-
-    param: Tensor
-    offset: int
-    shift: int = 0
-    patch: tuple[int, ...] = records.NO_PATCH
 
 
 class Layouts:
@@ -82,6 +71,7 @@ class Table:
         states: Mapping[int, State],
     ) -> None:
         self._module, self._device, self.states = module, device, states
+        self.slots = slots
         entries = [records.entry(slot, states.get(id(slot.param)), device) for slot in slots]
         self._count, self._host_entries = len(entries), records.as_tensor(b"".join(entries))
         self._entries = records.upload(self._host_entries, device)
@@ -97,7 +87,7 @@ class Table:
 
         counters = [s.counter for s in states.values() if s.counter is not None]
         used = (states[id(p)] for p in self.written)
-        kept = [t for s in used for t in (s.first, s.second, s.residual) if t is not None]
+        kept = [t for s in used for t in (s.first, s.second) if t is not None]
         params, kept = [slot.param for slot in slots], [*kept, *counters]
         self._watched = (Layouts(params, sharded), params), (Extents(kept, sharded), kept)
         self._addresses = self._find_tensors()
@@ -134,7 +124,8 @@ class Table:
         """The problem, made to read its entries from this one on."""
         problem.entries = self._entries.data_ptr() + first * records.ENTRY.size
         problem.live = self._live.data_ptr() + first * records.LIVE_BYTES
-        problem.threads = torch.get_num_threads()
+        if hasattr(problem, "threads"):
+            problem.threads = torch.get_num_threads()
         if self._device.type == "cuda":
             if torch.cuda.is_current_stream_capturing():
                 raise RuntimeError("CSQNOptimizer cannot be captured in a CUDA graph")

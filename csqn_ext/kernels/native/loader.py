@@ -11,7 +11,7 @@ from types import ModuleType
 
 import torch
 
-from ..curvature.tiles import TILE
+from ...curvature.tiles import TILE
 from . import records
 
 
@@ -25,6 +25,11 @@ class Library:
     device_type: str
     variant: str
     """The instruction set."""
+
+    @property
+    def index(self) -> int:
+        """The variant's number."""
+        return self.module.variants().index(self.variant)
 
     @property
     def name(self) -> str:
@@ -42,8 +47,10 @@ def load(device_type: str) -> Library:
         built = _build_note(device_type)
         cause = built if built.startswith("not built") else f"not loadable: {error}"
         raise Unavailable(f"the native {device_type} library is {cause}") from error
-    layout = (module.TILE, module.ENTRY_BYTES, module.ROW_BYTES)
-    if layout != (TILE, records.ENTRY.size, records.ROW.size):
+    rotation = records.LAYER if device_type == "cpu" else records.PATCH
+    sizes = {"TILE": TILE, "ENTRY_BYTES": records.ENTRY.size, "ROW_BYTES": records.ROW.size}
+    sizes |= {"LIVE_BYTES": records.LIVE_BYTES, "ROTATION_BYTES": rotation.size}
+    if any(getattr(module, name, None) != size for name, size in sizes.items()):
         raise Unavailable(f"the native {device_type} library is of another version; reinstall")
     if device_type == "cuda" and (torch.version.hip or not torch.cuda.is_available()):
         raise Unavailable(f"torch sees no CUDA device (the library is {_build_note('cuda')})")
@@ -65,7 +72,7 @@ def describe(device_type: str) -> str:
 
 def _build_note(device_type: str) -> str:
     try:
-        notes = json.loads((Path(__file__).parents[1] / "_build.json").read_text())
+        notes = json.loads((Path(__file__).parents[2] / "_build.json").read_text())
     except FileNotFoundError:
         return "not built: this is a source tree; install it with pip"
     return notes[device_type]

@@ -1,0 +1,226 @@
+"""The penalty's operations on a native library, for the CPU or for CUDA."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ...checks import SlowPathWarning
+from ...tracking import parameters
+from ...tracking.protection import Protection
+from ..base import Kernel, writable_gradient
+from ..distances import Distances
+from ..layers import Layer
+from ..plan import FUSED_OPTIMIZERS, State, Unsupported
+from ..reference import ReferenceKernel
+from . import records
+from .cpu import CpuRotation
+from .cuda import CudaRotation
+from .loader import Library
+from .records import Slot
+from .table import Table, check_disjoint
+
+_READ_ONLY: Mapping[int, State] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotating:
+    """All that the step in the eigenbasis needs for one list of layers."""
+
+    layers: Sequence[Layer]
+    rotation: CpuRotation | CudaRotation
+    slots: list[Slot]
+    """Those of the layers."""
+    with_flat: list[Slot]
+    """The same, followed by those of the parameters without a basis."""
+    flat: Any
+    """The problem of the latter."""
+
+
+class NativeKernel(Kernel):
+    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters.
+
+    Its methods pass raw pointers, which `torch.compile` must not trace.
+    """
+
+    def __init__(
+        self, state: Protection, distances: Distances, precision: torch.dtype, library: Library
+    ) -> None:
+        super().__init__(state, distances, precision)
+        curvature, self._library = self.curvature, library
+        self._device = curvature.like.device
+        self._slots = self._flat_slots(range(len(self.params)))
+        self._tables: dict[str, Table] = {}
+        self._adding: tuple[list[bool], dict[int, State]] = [], {}
+        self._rotating: _Rotating | None = None
+        self._warned: set[str] = set()
+        others = {*self.pulled, *self.diagonals}
+        self._bases_stand_alone = not curvature.rank and others.isdisjoint(self.planner.rotated)
+
+        storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
+        self._problem = problem = self._new_problem(self._slots, curvature.rank, storage)
+        with torch.inference_mode(False):
+            self._rows = records.upload(records.rows(curvature.blocks), self._device)
+            self._u = torch.zeros(curvature.rank, dtype=torch.float64, device=self._device)
+            self._workspace = self._u.new_zeros(-(-problem.workspace_bytes() // 8))
+        problem.rows = self._rows.data_ptr()
+        problem.projection = self._u.data_ptr()
+        problem.workspace = self._workspace.data_ptr()
+
+    @torch.compiler.disable
+    def rotated_step(self, optimizer: Optimizer, strength: float) -> None:
+        with_flat = bool(strength) and self._bases_stand_alone
+        rotated = self.plan_rotation(optimizer, everything=with_flat)
+        plan, rotating = rotated.plan, self._rotating_for(rotated.layers)
+        if strength:
+            apart = (
+                (layer.indices for layer in rotated.layers if layer.apart) if rotated.apart else ()
+            )
+            self._make_gradients(
+                sum(apart, tuple(self.pulled)) if with_flat else range(len(self.params))
+            )
+        try:
+            table = self._table(
+                "rotated", rotating.with_flat if with_flat else rotating.slots, plan.states
+            )
+        except Unsupported as error:
+            self._warn(f"the fused step does not support {error}, so torch takes the step")
+            return self._reference.rotated_step(optimizer, strength)
+        if strength:
+            self.add_block_gradients(strength, rotated.apart)
+            if not with_flat:
+                self.add_flat_gradient(strength)
+        plan.commit(table.count_step)
+        table.send(plan.options)
+        self.distances.begin_step()
+        with self.exactly() if self._library.variant == "cuda" else contextlib.nullcontext():
+            rotating.rotation.step(table, strength)
+        self.distances.end_step(rotated.shrinks())
+        if with_flat:
+            table.point(rotating.flat, len(rotating.slots)).step(0, strength)
+        torch.autograd.graph.increment_version(table.written)
+
+    @torch.compiler.disable
+    def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
+        if type(optimizer) not in FUSED_OPTIMIZERS:
+            return False
+        try:
+            plan = self.planner.plan(optimizer, everything=True)
+            if any(p.grad is not None for p in self.planner.resting):
+                raise Unsupported("a frozen parameter that still has a gradient")
+            self._make_gradients((*self.pulled, *self.planner.rotated))
+            table = self._table("step", self._slots, plan.states)
+        except Unsupported as error:
+            self._warn(f"the fused step does not support {error}, so each step reads Z twice")
+            return False
+        table.point(self._problem).refresh()
+        plan.commit(table.count_step)
+        self.add_block_gradients(strength)
+        table.send(plan.options)
+        u = self.layout.sum_shards(self._u)
+        self._problem.step(u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(table.written)
+        return True
+
+    @torch.compiler.disable
+    def add_flat_gradient(self, strength: float) -> None:
+        if (flags := self.planner.flags()) != self._adding[0]:
+            self._adding = flags, dict.fromkeys(map(id, self.planner.trainable()), State(0))
+        grads = list(map(writable_gradient, self.planner.trainable()))
+        try:
+            table = self._table("add", self._slots, self._adding[1])
+        except Unsupported as error:
+            self._warn(f"the native back end does not support {error}, so torch adds the penalty")
+            return self._reference.add_flat_gradient(strength)
+        table.point(self._problem).refresh()
+        table.send([records.ADD_ONLY])
+        u = self.layout.sum_shards(self._u)
+        self._problem.add_gradient(u.data_ptr(), strength)
+        torch.autograd.graph.increment_version(grads)
+
+    @torch.compiler.disable
+    def flat_sums(self) -> Tensor:
+        problem = self._table("read", self._slots, _READ_ONLY).point(self._problem)
+        problem.refresh()
+        problem.diagonal_energy((energy := self._u.new_zeros(1)).data_ptr())
+        return torch.cat([energy, self._u])
+
+    @functools.cached_property
+    def _reference(self) -> ReferenceKernel:
+        return ReferenceKernel(self.state, self.distances, self.precision)
+
+    def _make_gradients(self, indices: Iterable[int]) -> None:
+        """For gradients that get a penalty after the table has taken their addresses."""
+        for p in filter(self.planner.moves, map(self.params.__getitem__, indices)):
+            writable_gradient(p)
+
+    def _rotating_for(self, layers: Sequence[Layer]) -> _Rotating:
+        if self._rotating is None or self._rotating.layers is not layers:
+            slots, entries, shrunk = [], {}, self.distances.shrunk
+            for layer in layers:
+                for side, index in enumerate(layer.indices):
+                    if self.anchors[index].numel():
+                        entries[index], offset = (
+                            len(slots),
+                            side * self.anchors[layer.weight].numel(),
+                        )
+                        kept = (
+                            self.distances.rotated[index],
+                            shrunk[layer.number, side:].ctypes.data,
+                        )
+                        slots.append(
+                            Slot(self.params[index], offset, self.anchors[index], None, *kept)
+                        )
+            flat = self._flat_slots(
+                i for i in range(len(self.params)) if i not in self.planner.rotated
+            )
+            kind = CudaRotation if self._library.variant == "cuda" else CpuRotation
+            with torch.inference_mode(False):
+                rotation = kind(self._library, layers, entries, self.distances)
+            self._rotating = _Rotating(
+                layers, rotation, slots, slots + flat, self._new_problem(flat)
+            )
+        return self._rotating
+
+    def _table(self, purpose: str, slots: Sequence[Slot], states: Mapping[int, State]) -> Table:
+        """The last table for this purpose, if it was made of the same things and still holds."""
+        table = self._tables.pop(purpose, None)
+        if not (table and table.slots is slots and table.states is states and table.renew()):
+            with torch.inference_mode(False):
+                table = Table(self._library.module, self._device, slots, states)
+            if purpose in ("step", "rotated"):
+                check_disjoint(self.params)
+        self._tables[purpose] = table
+        return table
+
+    def _flat_slots(self, indices: Iterable[int]) -> list[Slot]:
+        """One problem's. An empty shard gets none."""
+        slots, offset = [], 0
+        for index in indices:
+            if size := self.anchors[index].numel():
+                slots.append(
+                    Slot(self.params[index], offset, self.anchors[index], self.diagonals.get(index))
+                )
+                offset += size
+        return slots
+
+    def _new_problem(
+        self, slots: Sequence[Slot], rank: int = 0, storage: torch.dtype = torch.float32
+    ) -> Any:
+        size = sum(parameters.local(slot.param).numel() for slot in slots)
+        problem = self._library.module.Problem(size, len(slots), rank, records.STORAGE[storage])
+        problem.variant, problem.device = self._library.index, self._device.index or 0
+        return problem
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, SlowPathWarning, stacklevel=3)

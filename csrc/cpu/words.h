@@ -1,0 +1,178 @@
+// The operands of the thin products, and how float matrices are packed into them.
+//
+// An operand is made of 32-bit words, each of which holds consecutive values along the dimension
+// that the product sums over, its depth: one float32, or two bfloat16. Sums are float32 either way.
+#pragma once
+
+#include "simd.h"
+#include "tiling.h"
+
+namespace csqn::cpu {
+namespace {  // see CSQN_INLINE
+
+constexpr int kWidth = kLanes == 16 ? 4 : 2;  // vectors across one block of a product
+constexpr int kPanel = kWidth * kLanes;
+
+// The first `count` floats, and zeros after them. `count` may be negative, or more than kLanes.
+CSQN_INLINE Vec first_of(const float* p, int64_t count) {
+  if (count >= kLanes) return widen(p);
+  if (count <= 0) return Vec{};
+#ifdef __AVX512F__
+  return _mm512_maskz_loadu_ps((1u << count) - 1, p);
+#else
+  float padded[kLanes] = {};
+  for (int i = 0; i < count; ++i) padded[i] = p[i];
+  return widen(padded);
+#endif
+}
+
+// The lanes of two vectors, taken in turns.
+CSQN_INLINE Pair zip(Vec a, Vec b) {
+#if defined(__AVX512F__)
+  const __m512i low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+  const __m512i high = _mm512_add_epi32(low, _mm512_set1_epi32(8));
+  return {_mm512_permutex2var_ps(a, low, b), _mm512_permutex2var_ps(a, high, b)};
+#elif defined(__AVX2__)
+  const Vec low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
+  return {_mm256_permute2f128_ps(low, high, 0x20), _mm256_permute2f128_ps(low, high, 0x31)};
+#else
+  return {Vec{a[0], b[0], a[1], b[1]}, Vec{a[2], b[2], a[3], b[3]}};
+#endif
+}
+
+CSQN_INLINE void transpose(Vec (&rows)[kLanes]) {
+#pragma GCC unroll 4
+  for (int round = 1; round < kLanes; round *= 2) {
+    Pair zipped[kLanes / 2];
+#pragma GCC unroll 8
+    for (int i = 0; i < kLanes / 2; ++i) zipped[i] = zip(rows[i], rows[i + kLanes / 2]);
+#pragma GCC unroll 8
+    for (int i = 0; i < kLanes / 2; ++i)
+      rows[2 * i] = zipped[i].first, rows[2 * i + 1] = zipped[i].second;
+  }
+}
+
+// A kind of word. `along` packs values that follow each other in a row. `across` packs those that
+// lie above each other in rows `pitch` apart, of which `rows` are left. Both take `count` columns.
+struct Wide {
+  static constexpr int kValues = 1;
+  CSQN_INLINE Vec along(const float* p, int64_t count) { return first_of(p, count); }
+  CSQN_INLINE Vec across(const float* p, int64_t, int64_t, int64_t count) {
+    return first_of(p, count);
+  }
+  CSQN_INLINE Vec dot(Vec a, Vec b, Vec sum) { return fmadd(a, b, sum); }
+};
+
+#ifdef __AVX512BF16__
+struct Narrow {
+  static constexpr int kValues = 2;
+  CSQN_INLINE Vec along(const float* p, int64_t count) {
+    return Vec(_mm512_cvtne2ps_pbh(first_of(p + kLanes, count - kLanes), first_of(p, count)));
+  }
+  CSQN_INLINE Vec across(const float* p, int64_t pitch, int64_t rows, int64_t count) {
+    const __m512i order = _mm512_add_epi32(
+        _mm512_set1_epi32(16 << 16),
+        _mm512_mullo_epi32(
+            _mm512_set1_epi32(0x10001),
+            _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)));
+    const Vec second = rows > 1 ? first_of(p + pitch, count) : Vec{};
+    const __m512i halves = __m512i(_mm512_cvtne2ps_pbh(second, first_of(p, count)));
+    return Vec(_mm512_permutexvar_epi16(order, halves));
+  }
+  CSQN_INLINE Vec dot(Vec a, Vec b, Vec sum) {
+    return _mm512_dpbf16_ps(sum, __m512bh(a), __m512bh(b));
+  }
+};
+#else
+using Narrow = Wide;
+#endif
+
+template <typename Word>
+CSQN_INLINE int64_t words(int64_t values) {
+  return (values + Word::kValues - 1) / Word::kValues;
+}
+
+// A row-major float matrix.
+struct Matrix {
+  const float* data;
+  int64_t pitch, rows, columns;
+};
+
+// A left operand: word w of row m is data[m * row + w * step].
+struct Left {
+  const float* data;
+  int64_t row, step;
+};
+
+// A right operand: word w of column n is data[n / kPanel * panel + w * step + n % kPanel].
+struct Right {
+  float* data;
+  int64_t step, panel;
+
+  float* at(int64_t word, int64_t column) const {
+    return data + column / kPanel * panel + word * step + column % kPanel;
+  }
+};
+
+// In whole panels of kPanel columns, so that a product reads consecutive memory.
+CSQN_INLINE Right in_panels(float* data, int64_t depth) { return {data, kPanel, depth * kPanel}; }
+
+// In rows, for an operand with few columns.
+CSQN_INLINE Right in_rows(float* data, int64_t columns) {
+  return {data, round_up(columns, kLanes), kPanel};
+}
+
+// The matrix as a left operand. Its rows are `pitch` words apart, a multiple of kLanes.
+template <typename Word>
+Left pack_left(const Matrix& m, float* to, int64_t pitch) {
+  for (int64_t r = 0; r < m.rows; ++r) {
+    for (int64_t c = 0; c < m.columns; c += kLanes * Word::kValues) {
+      put(to + r * pitch + c / Word::kValues, Word::along(m.data + r * m.pitch + c, m.columns - c));
+    }
+  }
+  return {to, pitch, 1};
+}
+
+// The matrix as a right operand.
+template <typename Word>
+Right pack_right(const Matrix& m, const Right& to) {
+  for (int64_t r = 0; r < m.rows; r += Word::kValues) {
+    for (int64_t c = 0; c < m.columns; c += kLanes) {
+      const float* from = m.data + r * m.pitch + c;
+      put(to.at(r / Word::kValues, c), Word::across(from, m.pitch, m.rows - r, m.columns - c));
+    }
+  }
+  return to;
+}
+
+// Its transpose as a left operand.
+template <typename Word>
+Left pack_left_transposed(const Matrix& m, float* to) {
+  return {to, 1, pack_right<Word>(m, in_rows(to, m.columns)).step};
+}
+
+// Its transpose as a right operand.
+template <typename Word>
+Right pack_right_transposed(const Matrix& m, const Right& to) {
+  const int64_t depth = words<Word>(m.columns);
+  for (int64_t r = 0; r < m.rows; r += kLanes) {
+    for (int64_t w = 0; w < depth; w += kLanes) {
+      const int64_t c = w * Word::kValues;
+      Vec block[kLanes];
+#pragma GCC unroll 16
+      for (int i = 0; i < kLanes; ++i) {
+        block[i] =
+            r + i < m.rows ? Word::along(m.data + (r + i) * m.pitch + c, m.columns - c) : Vec{};
+      }
+      transpose(block);
+#pragma GCC unroll 16
+      for (int i = 0; i < kLanes; ++i) {
+        if (w + i < depth) put(to.at(w + i, r), block[i]);
+      }
+    }
+  }
+  return to;
+}
+
+}  // namespace
+}  // namespace csqn::cpu
