@@ -9,6 +9,7 @@
 #ifdef CSQN_CUDA
 #include "cuda/strips.h"
 #else
+#include "cpu/adapters.h"
 #include "cpu/layers.h"
 #endif
 
@@ -40,26 +41,30 @@ void fill_live(uintptr_t entries, int64_t count, const std::vector<int64_t>& own
                   reinterpret_cast<csqn::Live*>(live));
 }
 
-// What the two back ends' steps in the eigenbasis have in common.
+// What the kinds of work on a table of entries have in common.
 template <typename Work>
 py::class_<Work> bind_work(py::module_& m, const char* name) {
   py::class_<Work> type(m, name, py::module_local());
   def_address(type, "entries", &Work::entries);
   def_address(type, "live", &Work::live);
-  def_address(type, "checksums", &Work::checksums);
   return type.def(py::init([] { return Work{}; }))
       .def_readwrite("count", &Work::count)
-      .def_readwrite("strength", &Work::strength)
-      .def(
-          "run_stage",
-          [](const Work& work, int stage) { csqn::run_stage(work, csqn::Stage(stage)); }, no_gil);
+      .def_readwrite("strength", &Work::strength);
+}
+
+template <typename Work>
+py::class_<Work> bind_stages(py::module_& m, const char* name) {
+  auto type = bind_work<Work>(m, name);
+  def_address(type, "checksums", &Work::checksums);
+  const auto run = [](const Work& work, int stage) { csqn::run_stage(work, csqn::Stage(stage)); };
+  return type.def("run_stage", run, no_gil);
 }
 
 #ifdef CSQN_CUDA
 void bind_rotation(py::module_& m) {
   using csqn::Strip;
   m.attr("ROTATION_BYTES") = sizeof(csqn::Patch);
-  auto type = bind_work<Strip>(m, "Strip");
+  auto type = bind_stages<Strip>(m, "Strip");
   def_address(type, "patches", &Strip::patches);
   def_address(type, "memory", &Strip::memory);
   def_address(type, "edited", &Strip::edited);
@@ -72,7 +77,7 @@ void bind_rotation(py::module_& m) {
 void bind_rotation(py::module_& m) {
   using csqn::Layers;
   m.attr("ROTATION_BYTES") = sizeof(csqn::Layer);
-  auto type = bind_work<Layers>(m, "Layers");
+  auto type = bind_stages<Layers>(m, "Layers");
   def_address(type, "layers", &Layers::layers);
   def_address(type, "renew", &Layers::renew);
   def_address(type, "workspace", &Layers::workspace);
@@ -83,6 +88,15 @@ void bind_rotation(py::module_& m) {
                                  bool sharded) { return csqn::workspace_bytes(layers, sharded); })
       .def("sums_size", &csqn::sums_size)
       .def("rotated_step", &csqn::rotated_step, no_gil);
+
+  using csqn::Adapters;
+  auto adapters = bind_work<Adapters>(m, "Adapters");
+  def_address(adapters, "adapters", &Adapters::adapters);
+  def_address(adapters, "workspace", &Adapters::workspace);
+  adapters.def_readwrite("variant", &Adapters::variant)
+      .def_readwrite("threads", &Adapters::threads)
+      .def("workspace_bytes", [](const Adapters& all) { return csqn::workspace_bytes(all); })
+      .def("add_gradients", &csqn::add_gradients, no_gil);
 }
 #endif
 

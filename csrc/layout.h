@@ -43,7 +43,7 @@ struct Form {
 struct alignas(16) Head {
   int64_t offset;
   int64_t numel;
-  char* anchor;           // contiguous
+  char* anchor;           // contiguous in a Problem
   const float* diagonal;  // contiguous; null reads as zeros
   char* param;
   char* first;               // exp_avg, or the momentum buffer; null reads as zeros
@@ -55,8 +55,8 @@ struct alignas(16) Head {
 // offset and cover [0, N) without gaps.
 struct Entry {
   Head head;
-  Dtype uniform;         // the dtype of all its tensors, if they are contiguous; or else kMixed
-  float* distance;       // with a basis: its part of the rotated distance, contiguous
+  Dtype uniform;    // the dtype of all its tensors, if only the anchor may be strided; or kMixed
+  float* distance;  // with a basis: its part of the rotated distance, contiguous
   const double* shrunk;  // with a basis, on the host: see Rule
   int64_t group;         // an index into the step's Options; negative if the parameter is only read
   const char* host_step;

@@ -63,7 +63,7 @@ def build_cpu(directory: Path, target: Path, flags: Sequence[str] = ()) -> str:
     instruction_sets: dict[str, list[str]] = {"portable": []}
     if platform.machine() == "x86_64":
         instruction_sets |= X86_FLAGS
-    sources = {name: ["kernels", "rotation"] for name in instruction_sets}
+    sources = {name: ["kernels", "rotation", "adapters"] for name in instruction_sets}
     if "avx512" in instruction_sets and _knows_bfloat16(cxx):
         instruction_sets["avx512bf16"] = [*X86_FLAGS["avx512"], "-mavx512bf16"]
         sources["avx512bf16"], cxx = ["rotation"], [*cxx, "-DCSQN_HAS_AVX512BF16"]

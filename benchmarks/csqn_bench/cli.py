@@ -23,6 +23,8 @@ _SUITES = (
     "bases",
     "auto",
     "language-model",
+    "lora",
+    "footprint",
 )
 _EXTRAS = {
     **dict.fromkeys(("torchvision", "matplotlib", "PIL", "scipy", "filelock"), "bench"),

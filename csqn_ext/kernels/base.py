@@ -7,6 +7,7 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,8 @@ from ..curvature.layered import LayerBlock
 from ..curvature.low_rank import LowRank
 from ..tracking import parameters
 from ..tracking.protection import Protection
-from . import adapters, panels, residuals
+from . import panels, residuals
+from .adapters import AdapterStack, stacks_of
 from .distances import Distances
 from .layers import Layer
 from .panels import Panel, Patch, Rotation
@@ -51,6 +53,7 @@ class Kernel(ABC):
         self._panels: dict[tuple[int, ...], list[Panel]] = {}
         self._held: Sequence[Layer] | None = None
         self._signs = self.curvature.like.new_tensor(self.curvature.term(LowRank).signs())
+        self._filters = [self.params[i] for i in self.planner.rotated if self.params[i].ndim > 2]
         self._kinds = self._parameter_kinds()
 
     @abstractmethod
@@ -100,24 +103,22 @@ class Kernel(ABC):
         self.add_block_gradients(strength)
 
     @torch.compiler.disable
-    def add_block_gradients(self, strength: float, bases: Sequence[int] | None = None) -> None:
-        """`add_gradient` for the blocks without a basis, and for these bases; by default all."""
+    def add_block_gradients(
+        self, strength: float, bases: Sequence[int] | None = None, adapters: bool = True
+    ) -> None:
+        """`add_gradient` for these bases, by default all, and for the blocks without one."""
         bases = self._all_bases if bases is None else tuple(bases)
-        if not bases and not self.pulled:
+        if not (bases or self._dense_blocks or (adapters and self.adapted)):
             return
         with self.exactly():
             for panel in self._panels_of(bases):
                 self._add_panel_gradients(panel, strength)
-            params = self.layout.gathered(self.params, self.pulled)
             for block in self._dense_blocks:
-                self.add_to_gradients(block.gradients(params, self.anchors), strength)
-            self.add_adapter_gradients(params, strength)
-
-    def add_adapter_gradients(self, params: Sequence[Tensor], strength: float) -> None:
-        """`params` has the adapters whole, also under FSDP2."""
-        for stack in self._adapter_stacks:
-            pieces = ((i, self.layout.own(i, grad)) for i, grad in stack.gradients(params))
-            self.add_to_gradients(pieces, strength)
+                self.add_to_gradients(block.gradients(self.params, self.anchors), strength)
+            params = self.layout.gathered(self.params, self.pulled if adapters else ())
+            for stack in self._adapter_stacks if adapters else ():
+                pieces = ((i, self.layout.own(i, grad)) for i, grad in stack.gradients(params))
+                self.add_to_gradients(pieces, strength)
 
     def add_to_gradients(self, parts: Iterable[tuple[int, Tensor]], strength: float) -> None:
         """Each part comes with its parameter's index."""
@@ -158,9 +159,9 @@ class Kernel(ABC):
         return [b for b in self.curvature.term(Adapters).whole_layers(self.layout) if b.link]
 
     @functools.cached_property
-    def _adapter_stacks(self) -> list[adapters.AdapterStack]:
+    def _adapter_stacks(self) -> list[AdapterStack]:
         with torch.inference_mode(False), torch.no_grad():
-            return adapters.stacks_of(self.adapted, self.params)
+            return stacks_of(self.adapted, self.params)
 
     def _rotated(self, inward: Rotation, patch: Patch) -> Tensor:
         return self.moved(patch).sub_(inward.low(patch))
@@ -184,8 +185,9 @@ class Kernel(ABC):
                 self._panels[bases] = panels.arrange(layers, self.layout)
         return self._panels[bases]
 
-    def _parameter_kinds(self) -> tuple[list[torch.dtype], list[int]]:
-        return list(map(_DTYPE, self.params)), list(map(Tensor.get_device, self.params))
+    def _parameter_kinds(self) -> tuple[list[Any], ...]:
+        kinds = (list(map(read, self.params)) for read in (_DTYPE, Tensor.get_device))
+        return *kinds, list(map(Tensor.stride, self._filters))
 
 
 def writable_gradient(p: Tensor) -> Tensor:

@@ -60,22 +60,21 @@ class Distances:
             self._apart[layer.number] = layer.apart
             self._tolerances[layer.number] = _NARROW_TOLERANCE if layer.narrow else _EXACT_TOLERANCE
             for index in layer.indices:
-                shape, like = self.curvature.shapes[index], self.curvature.like
-                with torch.inference_mode(False):
-                    self.rotated[index] = earlier[index] if known else like.new_zeros(shape)
+                self.rotated[index] = self._laid_out(layer, index, earlier.pop(index, None))
 
     def begin_step(self) -> None:
         """Brings `due` up to date. A back end adds the layers that it finds edited."""
         self._collect()
-        self.due |= (np.abs(self.shrunk - 1) > self._tolerances).any(1)
         if self._steps % INTERVAL == 0:
             self.due[:] = True
 
-    def end_step(self, shrinks: np.ndarray) -> None:
+    def end_step(self, shrinks: np.ndarray | None) -> None:
         """All that was due has been renewed, and decay has multiplied by these factors since."""
         self.shrunk[self.due] = 1
-        self.shrunk *= shrinks
         self.due[:] = False
+        if shrinks is not None:
+            self.shrunk *= shrinks
+            (np.abs(self.shrunk - 1) > self._tolerances).any(1, out=self.due)
         self._steps += 1
 
     def renew_in_the_next_step(self, edited: Tensor) -> None:
@@ -120,6 +119,19 @@ class Distances:
             flags[:] = np.isin(np.arange(count), check_indices(name, stored[name], count))
         found._steps = check_count("steps", stored["steps"], 0)
         return found
+
+    def _laid_out(self, layer: Layer, index: int, kept: Tensor | None) -> Tensor:
+        """A parameter's distance, with its dimensions in the layer's order in memory."""
+        if kept is not None and layer.ordered(index, kept).is_contiguous():
+            return kept
+        shape, like = self.curvature.shapes[index], self.curvature.like
+        with torch.inference_mode(False):
+            if layer.order is None or index != layer.weight:
+                new = like.new_zeros(shape)
+            else:
+                new = like.new_zeros([shape[dim] for dim in layer.order])
+                new = new.permute(*map(layer.order.index, range(len(shape))))
+            return new if kept is None else new.copy_(kept)
 
     def _collect(self) -> None:
         """The flags were queued at the start of the last step, so the GPU never runs out of work

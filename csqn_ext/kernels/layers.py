@@ -55,6 +55,9 @@ class Layer:
     """The rows that one index of the weight's first dimension stands for."""
     bias_columns: slice | None
     """If the bias is a row, the columns of it that this process holds."""
+    order: tuple[int, ...] | None
+    """For a weight such as a channels-last one: its dimensions in the order that they have in
+    memory. The columns are in that order too, so that a row is read in one piece."""
     narrow: bool
     """Whether the step may round the operands of its products to bfloat16."""
     precise: bool
@@ -77,6 +80,15 @@ class Layer:
             layout.rows(matrix.weight),
         )
 
+        order = None
+        if layout.mesh is None and matrix.split == 1 and bias_columns is None:
+            order = _memory_order(weight := state.params[matrix.weight])
+        if order is not None:
+            places = torch.arange(len(columns.values), device=columns.values.device)
+            in_weight = places[: weight[0].numel()]
+            in_weight.copy_(in_weight.view(weight[:1].shape).permute(order).flatten().clone())
+            columns = Side(columns.reflectors[places], columns.mixing, columns.values[places])
+
         def own_rows(whole: Tensor) -> Tensor:
             if layout.mesh is None:
                 return whole
@@ -92,10 +104,15 @@ class Layer:
             len(rows.values),
             per_index,
             bias_columns,
+            order,
             narrow and len(rows.values) * len(columns.values) >= _NARROW_FROM,
             any(state.params[i].itemsize == 2 for i in matrix.indices),
             apart,
         )
+
+    def ordered(self, index: int, tensor: Tensor) -> Tensor:
+        """A view of a tensor in one of its parameters' shapes, with the dimensions in `order`."""
+        return tensor if self.order is None or index != self.weight else tensor.permute(self.order)
 
     @property
     def indices(self) -> tuple[int, ...]:
@@ -109,6 +126,12 @@ class Layer:
     @property
     def whole_size(self) -> int:
         return self.whole_rows * len(self.columns.values)
+
+
+def _memory_order(weight: Tensor) -> tuple[int, ...] | None:
+    """None for a contiguous weight, and where no order of the later dimensions makes it so."""
+    order = 0, *sorted(range(1, weight.ndim), key=weight.stride, reverse=True)
+    return order if weight.permute(order).is_contiguous() and not weight.is_contiguous() else None
 
 
 def batches(layers: Sequence[Layer], limit: int) -> list[list[Layer]]:

@@ -39,7 +39,7 @@ class Patch:
     leading: slice
     """The part of its first dimension that is here."""
     shape: tuple[int, ...]
-    """That part's."""
+    """That part's, in the layer's `order`."""
     place: int
     """Where it starts in the strip's memory."""
     pitch: int
@@ -49,7 +49,7 @@ class Patch:
 
     def of(self, tensor: Tensor) -> Tensor:
         """This part of a tensor in the parameter's shape, as a view."""
-        return local(tensor)[self.leading]
+        return self.layer.ordered(self.index, local(tensor))[self.leading]
 
     def within(self, memory: Tensor) -> Tensor:
         size = len(self.row_values), len(self.column_values)
@@ -120,7 +120,9 @@ class _Block(NamedTuple):
             width = len(columns) - (layer.bias is not None and layer.bias_columns is None)
             if end > top:
                 leading = slice(top // layer.rows_per_index, end // layer.rows_per_index)
-                shape = leading.stop - leading.start, *layout.shapes[layer.weight][1:]
+                whole = layout.shapes[layer.weight]
+                later = [whole[dim] for dim in layer.order[1:]] if layer.order else whole[1:]
+                shape = leading.stop - leading.start, *later
                 yield Patch(
                     layer,
                     layer.weight,

@@ -31,9 +31,10 @@ class RotatedPlan:
     groups: np.ndarray
     """(bases, 2): the parameter groups of each basis's weight and bias, or -1."""
 
-    def shrinks(self) -> np.ndarray:
-        """(bases, 2): what this step's weight decay multiplies them by."""
-        return np.array([*(options.shrink for options in self.plan.options), 1.0])[self.groups]
+    def shrinks(self) -> np.ndarray | None:
+        """(bases, 2): what this step's weight decay multiplies them by, if there is any."""
+        factors = [*(options.shrink for options in self.plan.options), 1.0]
+        return None if min(factors) == 1 else np.array(factors)[self.groups]
 
 
 class Planner:

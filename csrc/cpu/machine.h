@@ -1,6 +1,7 @@
 // What the drivers need of the machine: its instruction sets, its threads, and its float mode.
 #pragma once
 
+#include "adapters.h"
 #include "chunk.h"
 #include "tiling.h"
 
@@ -17,6 +18,7 @@ struct Variant {
   const char* name;
   const Kernels* flat;
   const RotationKernels* rotation;
+  AdapterTask adapter;
 };
 
 // Best first.
@@ -28,19 +30,19 @@ inline const std::vector<Variant>& supported() {
     const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq")) {
-      found.push_back({"avx512", &avx512, &rotation::avx512});
+      found.push_back({"avx512", &avx512, &rotation::avx512, adapters::avx512});
 #ifdef CSQN_HAS_AVX512BF16
       // Its dot product doubles the rate on AMD. On Intel's Emerald Rapids it halves it, by the
       // figures in github.com/libxsmm/tpp-mlir/pull/1025.
       if (__builtin_cpu_supports("avx512bf16")) {
         found.insert(__builtin_cpu_is("amd") ? found.begin() : found.end(),
-                     {"avx512bf16", &avx512, &rotation::avx512bf16});
+                     {"avx512bf16", &avx512, &rotation::avx512bf16, adapters::avx512});
       }
 #endif
     }
-    if (has_avx2) found.push_back({"avx2", &avx2, &rotation::avx2});
+    if (has_avx2) found.push_back({"avx2", &avx2, &rotation::avx2, adapters::avx2});
 #endif
-    found.push_back({"portable", &portable, &rotation::portable});
+    found.push_back({"portable", &portable, &rotation::portable, adapters::portable});
     return found;
   }();
   return list;

@@ -8,27 +8,40 @@ namespace {  // see CSQN_INLINE
 
 constexpr int kHeight = 6;  // rows of one block of a product
 
-// Stretches of memory that will soon be read. The products touch only the caches, so the memory
-// would idle during them, and the arithmetic during the stages. This lets the two overlap.
+// The rows of a tile that will soon be read, in each of some tensors. The products touch only the
+// caches, so the memory would idle during them, and the arithmetic during the stages. Requesting a
+// line in each round of a product lets the two overlap.
 struct Upcoming {
-  static constexpr int kMost = 6 * kBand;
+  struct Stream {
+    uintptr_t next_row;
+    int64_t pitch, bytes;
+  } streams[6];
   struct Span {
     uintptr_t at, end;
-  } spans[kMost], now{};
-  int count = 0, taken = 0;
+  } now{};
+  int count = 0, stream = 0;
+  int64_t row = 0, limit = 0;  // the row that is being requested, and the one to stop at
 
-  void clear() { count = taken = 0, now = {}; }
-  void add(const void* start, int64_t bytes) {
-    spans[count++] = {uintptr_t(start) & ~uintptr_t{63}, uintptr_t(start) + bytes};
+  // Rows before `first` are read by now, whether or not they were requested.
+  void allow(int64_t first, int64_t end) {
+    if (row < first) {
+      for (int i = 0; i < count; ++i)
+        streams[i].next_row += (first - row - (i < stream)) * streams[i].pitch;
+      row = first, stream = 0, now = {};
+    }
+    limit = count ? end : 0;
   }
 };
 
-CSQN_INLINE void request_line(Upcoming& upcoming, Upcoming::Span& now) {
-  if (now.at >= now.end) {
-    if (upcoming.taken == upcoming.count) return;
-    now = upcoming.spans[upcoming.taken++];
+CSQN_INLINE void request_line(Upcoming& u, Upcoming::Span& now) {
+  if (__builtin_expect(now.at >= now.end, 0)) {
+    if (u.row >= u.limit) return;
+    Upcoming::Stream& stream = u.streams[u.stream];
+    now = {stream.next_row & ~uintptr_t{63}, stream.next_row + stream.bytes};
+    stream.next_row += stream.pitch;
+    if (++u.stream == u.count) u.stream = 0, ++u.row;
   }
-  __builtin_prefetch(reinterpret_cast<const void*>(now.at), 0, 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(now.at), 0, 3);
   now.at += 64;
 }
 
@@ -97,12 +110,15 @@ void multiply_panel(const Product& p, int64_t column, Upcoming& upcoming) {
       return multiply_panel<Word, kVectors - 1>(p, column, upcoming);
     }
   }
-  int64_t row = 0;
-  for (; row + kHeight - 1 <= p.rows; row += kHeight) {
-    multiply_block<Word, kHeight, kVectors>(p, row, column, upcoming);
+  for (int64_t row = 0, left = round_up(p.rows, 2); left; left = round_up(p.rows, 2) - row) {
+    if (left == 2) {
+      multiply_block<Word, 2, kVectors>(p, row, column, upcoming), row += 2;
+    } else if (left == 4 || left == 8) {  // two rows have too few sums to hide the latency
+      multiply_block<Word, 4, kVectors>(p, row, column, upcoming), row += 4;
+    } else {
+      multiply_block<Word, kHeight, kVectors>(p, row, column, upcoming), row += kHeight;
+    }
   }
-  if (p.rows - row > 2) return multiply_block<Word, 4, kVectors>(p, row, column, upcoming);
-  if (p.rows > row) multiply_block<Word, 2, kVectors>(p, row, column, upcoming);
 }
 
 template <typename Word>

@@ -6,6 +6,8 @@
 namespace csqn::cpu {
 namespace {
 
+constexpr int kAhead = 3 * kBand;  // rows that may be requested before they are read
+
 // Rows [start, start + count) of a side's Y.
 Matrix reflectors(const Side& side, int64_t start, int64_t count) {
   return {side.reflectors + start * side.directions, side.directions, count, side.directions};
@@ -13,6 +15,18 @@ Matrix reflectors(const Side& side, int64_t start, int64_t count) {
 
 Matrix mixing(const Side& side) {
   return {side.mixing, side.directions, side.directions, side.directions};
+}
+
+void add(const Matrix& a, const Matrix& b, float* to, int64_t pitch) {
+  for (int64_t r = 0; r < a.rows; ++r) {
+    const float *first = a.data + r * a.pitch, *second = b.data + r * b.pitch;
+#pragma omp simd
+    for (int64_t c = 0; c < a.columns; ++c) to[r * pitch + c] = first[c] + second[c];
+  }
+}
+
+void add_to(float* to, int64_t pitch, const Matrix& m) {
+  add({to, pitch, m.rows, m.columns}, m, to, pitch);
 }
 
 // S', from a column on that is a multiple of kColumnUnit.
@@ -38,8 +52,12 @@ void mix_columns(const Job& job, int64_t index, Arena own) {
   const int64_t end = start_of(t.mixed_columns, index + 1);
   for (int64_t start = start_of(t.mixed_columns, index); start < end; start += kMixedAtOnce) {
     const int64_t count = least(kMixedAtOnce, end - start);
-    const Right s =
-        pack_right<Word>({job.thin.s + start, t.s_pitch, k, count}, in_panels(room[1], depth));
+    Matrix sum{job.thin.s + start, t.s_pitch, k, count};
+    if (job.thin.second_s) {
+      add(sum, {job.thin.second_s + start, t.s_pitch, k, count}, room[2], kMixedAtOnce);
+      sum = {room[2], kMixedAtOnce, k, count};
+    }
+    const Right s = pack_right<Word>(sum, in_panels(room[1], depth));
     multiply<Word>({room[2], kMixedAtOnce, k, count, Write::kAssign, {{factor, s, depth}}});
     const Matrix mixed{room[2], kMixedAtOnce, k, count};
     pack_right<Word>(mixed, mixed_s<Word>(job, start));
@@ -61,8 +79,7 @@ void mix_rows(const Job& job, int64_t index, Arena own) {
   for (float*& matrix : room) matrix = take(own, mixing_floats(job.layer));
   memcpy(room[0], job.thin.corners, size * sizeof(float));
   for (int64_t share = 1; share < t.mixed_columns.count; ++share) {
-#pragma omp simd
-    for (int64_t i = 0; i < size; ++i) room[0][i] += job.thin.corners[share * size + i];
+    add_to(room[0], size, {job.thin.corners + share * size, size, 1, size});
   }
   const Right corner =
       pack_right<Word>({room[0], t.p_pitch, left.directions, k}, in_rows(room[1], k));
@@ -144,13 +161,6 @@ void visit_band(const Job& job, const Band& band, Checksum& checksum) {
   }
 }
 
-void add_to(float* to, int64_t pitch, const Matrix& m) {
-  for (int64_t r = 0; r < m.rows; ++r) {
-#pragma omp simd
-    for (int64_t c = 0; c < m.columns; ++c) to[r * pitch + c] += m.data[r * m.pitch + c];
-  }
-}
-
 // Takes one tile through the stage, band by band: expands, visits, and projects.
 template <typename Word>
 void tile(const Job& job, int64_t index, Arena own) {
@@ -170,14 +180,17 @@ void tile(const Job& job, int64_t index, Arena own) {
   if (expanding) pack_right_transposed<Word>(right, right_t);
   if (projecting) pack_right<Word>(right, right_packed);
   // The first tile of a row or column writes its share in place, and the others add theirs later.
-  float* const s = down ? memory.s : job.thin.s + column;
+  const bool adds_to_s = down && !job.thin.second_s;
+  float* const s = adds_to_s ? memory.s : (down ? job.thin.second_s : job.thin.s) + column;
   float* const p = across ? memory.p : job.thin.p + top * t.p_pitch;
-  const int64_t s_pitch = down ? memory.pitch : t.s_pitch;
+  const int64_t s_pitch = adds_to_s ? memory.pitch : t.s_pitch;
   const Right packed_rows = in_panels(memory.packed_rows, kSumDepth);
   const int64_t mixed_pitch = round_up(words<Word>(right_k), kLanes);
 
   Checksum checksum{};
-  Upcoming upcoming;
+  const Band weights = weight_part(layer, {nullptr, 0, top, bottom - top, column, columns});
+  Upcoming upcoming = upcoming_of(job, top, column, weights.columns);
+  upcoming.allow(top, least(top + kBand, top + weights.rows));
   int64_t summed = top;  // S has the rows before this one
   const auto add_to_s = [&](int64_t end) {
     const Matrix left = reflectors(layer.rows, summed, end - summed);
@@ -200,17 +213,11 @@ void tile(const Job& job, int64_t index, Arena own) {
     }
     visit_band(job, band, checksum);
 
-    upcoming.clear();
-    const Band next = weight_part(
-        layer, {nullptr, 0, row + kBand, least(kBand, bottom - row - kBand), column, columns});
-    if (next.rows > 0 && next.columns > 0)
-      announce(job, next.row, next.rows, column, next.columns, upcoming);
+    upcoming.allow(row + kBand, least(row + kBand + kAhead, weights.row + weights.rows));
     if (!projecting) continue;
-    const Matrix x{band.x, band.pitch, band.rows, columns};
-    const Left packed = Word::kValues == 1 ? Left{x.data, x.pitch, 1}
-                                           : pack_left<Word>(x, memory.packed_band, x.pitch);
-    pack_right<Word>(
-        x, {packed_rows.at(words<Word>(row - summed), 0), packed_rows.step, packed_rows.panel});
+    const Right below{packed_rows.at(words<Word>(row - summed), 0), kPanel, packed_rows.panel};
+    const Left packed =
+        pack_both<Word>({band.x, band.pitch, band.rows, columns}, memory.packed_band, below);
     const Term term{packed, right_packed, words<Word>(columns)};
     multiply<Word>(
         {p + (row - top) * t.p_pitch, t.p_pitch, band.rows, right_k, Write::kAssign, {term}},
@@ -224,9 +231,10 @@ void tile(const Job& job, int64_t index, Arena own) {
   if (!projecting) return;
   if (summed < bottom || top == bottom) add_to_s(bottom);
 
+  if (job.thin.second_s && t.columns.count == 1) return;
   const int64_t turn = job.first_turn + index;
   while (__atomic_load_n(job.turn, __ATOMIC_ACQUIRE) != turn) sched_yield();
-  if (down) add_to(job.thin.s + column, t.s_pitch, {s, s_pitch, left_k, columns});
+  if (adds_to_s) add_to(job.thin.s + column, t.s_pitch, {s, s_pitch, left_k, columns});
   if (across)
     add_to(job.thin.p + top * t.p_pitch, t.p_pitch, {p, t.p_pitch, bottom - top, right_k});
   __atomic_store_n(job.turn, turn + 1, __ATOMIC_RELEASE);

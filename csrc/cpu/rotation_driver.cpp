@@ -1,9 +1,10 @@
-// layers.h on the CPU: the order of the stages, and which thread takes which task.
+// layers.h and adapters.h on the CPU: the order of the stages, and which thread takes which task.
 //
-// A large layer is shared by all threads, which meet after each stage. Any other goes through its
-// whole step on one thread, whose caches then still hold what the next stage reads.
+// A layer goes through its whole step on one thread, whose caches then still hold what the next
+// stage reads. One that would leave the others idle is shared by all, which meet after each stage.
 #include <algorithm>
 #include <atomic>
+#include <numeric>
 
 #include "machine.h"
 
@@ -89,36 +90,58 @@ int64_t own_bytes(const Layer& layer) {
   return std::max<int64_t>(arena.next, kMixingMatrices * mixing_floats(layer) * sizeof(float));
 }
 
-// The layers in the order in which they are taken, and the workspace:
+// How many of the largest layers to share, for the shortest step. Sharing a layer takes about a
+// quarter more work, since the threads wait for each other and fetch from each other's caches.
+int64_t layers_to_share(const Layers& all, const std::vector<int64_t>& order) {
+  double rest = 0, spent = 0, shortest = HUGE_VAL;
+  for (const int64_t i : order) rest += elements(all.layers[i]);
+  int64_t best = 0;
+  for (int64_t count = 0; count <= all.count; ++count) {
+    const double next = count < all.count ? elements(all.layers[order[count]]) : 0;
+    if (const double time = spent + std::max(next, rest / all.threads); time < shortest) {
+      shortest = time, best = count;
+    }
+    if (next < kSharedFrom) break;
+    const Tiling t = tiling_of(all.layers[order[count]]);
+    spent += 1.25 * next / least(all.threads, t.rows.count * t.columns.count), rest -= next;
+  }
+  return best;
+}
+
+// The layers, largest first, and where everything lies in the workspace:
 //   [ each thread's own memory | the thin matrices of a shared layer, or of each thread's layer ]
 // Under FSDP2 every layer has its own thin matrices.
 struct Schedule {
   std::vector<int64_t> order;
-  int64_t shared = 0;  // so many at its start
-  int64_t own = 0, thin_alone = 0, bytes = 0;
-  std::vector<int64_t> thin_starts, sums_starts;
+  int64_t shared;  // so many at its start
+  int64_t own = 0, bytes = 0;
+  std::vector<int64_t> thin_of_thread, thin_of_layer, sums_of_layer;
 
-  Schedule(const Layers& all, bool sharded) {
-    int64_t total = 0, thin_together = 0, thin_all = 0, sums = 0;
-    for (int64_t i = 0; i < all.count; ++i) order.push_back(i), total += elements(all.layers[i]);
+  Schedule(const Layers& all, bool sharded) : order(all.count) {
+    std::iota(order.begin(), order.end(), 0);
     std::stable_sort(order.begin(), order.end(), [&](int64_t a, int64_t b) {
       return elements(all.layers[a]) > elements(all.layers[b]);
     });
-    for (const int64_t i : order) {
-      const Layer& layer = all.layers[i];
-      const bool together = all.threads > 1 && elements(layer) >= kSharedFrom &&
-                            elements(layer) * 4 * all.threads > total;
-      int64_t& thin = together ? thin_together : thin_alone;
-      thin = std::max(thin, thin_bytes(layer));
-      own = std::max(own, own_bytes(layer));
-      shared += together;
+    shared = layers_to_share(all, order);
+    std::vector<int64_t> from_here(all.count + 1);  // the most thin bytes of a layer from here on
+    for (int64_t i = all.count - 1; i >= 0; --i) {
+      own = std::max(own, own_bytes(all.layers[order[i]]));
+      from_here[i] = std::max(from_here[i + 1], thin_bytes(all.layers[order[i]]));
     }
-    for (int64_t i = 0; sharded && i < all.count; ++i) {
-      thin_starts.push_back(thin_all), thin_all += thin_bytes(all.layers[i]);
-      sums_starts.push_back(sums), sums += sums_of(all.layers[i]);
+    const int64_t start = bytes = own * all.threads;
+    if (sharded) {
+      for (int64_t i = 0, sums = 0; i < all.count; sums += sums_of(all.layers[i++])) {
+        thin_of_layer.push_back(bytes), sums_of_layer.push_back(sums);
+        bytes += thin_bytes(all.layers[i]);
+      }
+      return;
     }
-    bytes = own * all.threads +
-            (sharded ? thin_all : std::max(thin_together, thin_alone * all.threads));
+    // Each thread starts on a layer of its own, so only the first needs room for the largest.
+    for (int thread = 0; thread < all.threads; ++thread) {
+      thin_of_thread.push_back(bytes);
+      bytes += from_here[least(shared + thread, all.count)];
+    }
+    bytes = std::max(bytes, start + from_here[0]);
   }
 };
 
@@ -127,27 +150,26 @@ template <typename Visit>
 void for_layers(const Layers& all, bool sharded, Visit visit) {
   const Schedule schedule(all, sharded);
   const uintptr_t start = reinterpret_cast<uintptr_t>(all.workspace);
-  const uintptr_t thin = start + schedule.own * all.threads;
   std::vector<Progress> progress(all.count);
-  std::atomic<int64_t> next{schedule.shared};
+  std::atomic<int64_t> taken{0};
 #pragma omp parallel num_threads(all.threads) if (all.count > 1 || schedule.shared)
   {
     [[maybe_unused]] const FlushSubnormals flush;
-    const int thread = thread_number();
+    const int thread = thread_number(), threads = thread_count();
     const Arena own{start + schedule.own * thread};
-    const auto take_layer = [&](int64_t position, const Team& team, uintptr_t memory) {
+    const auto take_layer = [&](int64_t position, const Team& team) {
       const int64_t i = schedule.order[position];
-      const Arena arena{sharded ? thin + schedule.thin_starts[i] : memory};
-      float* sums = sharded ? all.sums + schedule.sums_starts[i] : nullptr;
-      Runner runner(all, all.layers[i], team, arena, sums, progress[i]);
+      const int64_t thin =
+          sharded ? schedule.thin_of_layer[i] : schedule.thin_of_thread[thread - team.rank];
+      float* sums = sharded ? all.sums + schedule.sums_of_layer[i] : nullptr;
+      Runner runner(all, all.layers[i], team, {start + thin}, sums, progress[i]);
       visit(runner, all.layers[i], team, progress[i]);
     };
-    const Team everyone{thread, thread_count(), own}, alone{0, 1, own};
-    for (int64_t position = 0; position < schedule.shared; ++position) {
-      take_layer(position, everyone, thin);
-    }
-    for (int64_t position; (position = next++) < all.count;) {
-      take_layer(position, alone, thin + schedule.thin_alone * thread);
+    const Team everyone{thread, threads, own}, alone{0, 1, own};
+    for (int64_t i = 0; i < schedule.shared; ++i) take_layer(i, everyone);
+    for (int64_t i = schedule.shared + thread; i < all.count;
+         i = schedule.shared + threads + taken++) {
+      take_layer(i, alone);
     }
   }
 }
@@ -194,6 +216,29 @@ void run_stage(const Layers& all, Stage stage) {
     if (sums_weights && team.rank == 0) all.checksums[layer.number] = progress.seen;
   };
   for_layers(all, true, run);
+}
+
+int64_t workspace_bytes(const Adapters& all) {
+  int64_t own = 0;
+  for (const Adapter* adapter = all.adapters; adapter < all.adapters + all.count; ++adapter) {
+    Arena arena{0};
+    side_memory(adapter->up.basis, adapter->rank, arena);
+    side_memory(adapter->down.basis, adapter->rank, arena);
+    own = most(own, arena.next);
+  }
+  return own * all.threads;
+}
+
+void add_gradients(const Adapters& all) {
+  const AdapterTask task = supported().at(all.variant).adapter;
+  const int64_t own = workspace_bytes(all) / all.threads;
+#pragma omp parallel num_threads(all.threads)
+  {
+    [[maybe_unused]] const FlushSubnormals flush;
+    const Arena arena{reinterpret_cast<uintptr_t>(all.workspace) + own * thread_number()};
+#pragma omp for schedule(guided)
+    for (int64_t i = 0; i < all.count; ++i) task(all, i, arena);
+  }
 }
 
 }  // namespace csqn

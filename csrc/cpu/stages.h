@@ -11,7 +11,7 @@ constexpr int kLongestRun = kTileColumns + kColumnUnit;
 
 struct Run {
   const Job& job;
-  Segment s;
+  const Segment& s;
   const Rule& rule;
   float* x;  // holds `low`, and takes X
   float pull;
@@ -119,30 +119,30 @@ void settle_run(const Run& r) {
 constexpr void (*kRuns[])(const Run&) = {check_run,  gradient_run, update_run, store_run,
                                          recall_run, distance_run, settle_run};
 
-// Lists what a stage will read of some rows of the weight: `count` elements each, from `column` on.
-void announce(const Job& job, int64_t first, int64_t rows, int64_t column, int64_t count,
-              Upcoming& upcoming) {
+// What a stage will read of the weight: `count` elements of each row, from (row, column) on.
+Upcoming upcoming_of(const Job& job, int64_t row, int64_t column, int64_t count) {
+  Upcoming upcoming;
+  upcoming.row = row;
+  if (job.layer.weight < 0 || count <= 0) return upcoming;
   const Entry& entry = job.all.entries[job.layer.weight];
   const int64_t pitch = job.layer.columns.size - (job.layer.bias_place == kBiasColumn);
+  const auto add = [&](bool wanted, const void* data, const Form& form) {
+    const int64_t size = form.dtype == kFloat32 ? 4 : 2;
+    if (!wanted || !data || form.strided) return;
+    const uintptr_t start = uintptr_t(data) + (row * pitch + column) * size;
+    upcoming.streams[upcoming.count++] = {start, pitch * size, count * size};
+  };
   const Stage stage = job.stage;
   const bool precise = job.layer.precise, updates = stage == Stage::kUpdate;
   const bool from_anchor = stage == Stage::kDistance || (stage == Stage::kStore && precise);
-  constexpr Form kFloats{kFloat32, false, {}};
-  for (int64_t row = first; row < first + rows; ++row) {
-    const int64_t start = row * pitch + column;
-    const auto add = [&](bool wanted, const void* data, const Form& form) {
-      const int64_t bytes = form.dtype == kFloat32 ? 4 : 2;
-      if (!wanted || !data || form.strided) return;
-      upcoming.add(static_cast<const char*>(data) + start * bytes, count * bytes);
-    };
-    add(updates || stage == Stage::kGradient, job.all.live[job.layer.weight].grad, entry.grad);
-    add(job.checksum || stage == Stage::kDistance || (updates && !precise), entry.head.param,
-        entry.param);
-    add(updates, entry.head.first, entry.first);
-    add(updates, entry.head.second, entry.second);
-    add(from_anchor, entry.head.anchor, entry.anchor);
-    add(updates || from_anchor || stage >= Stage::kRecall, entry.distance, kFloats);
-  }
+  add(updates || stage == Stage::kGradient, job.all.live[job.layer.weight].grad, entry.grad);
+  add(job.checksum || stage == Stage::kDistance || (updates && !precise), entry.head.param,
+      entry.param);
+  add(updates, entry.head.first, entry.first);
+  add(updates, entry.head.second, entry.second);
+  add(from_anchor, entry.head.anchor, entry.anchor);
+  add(updates || from_anchor || stage >= Stage::kRecall, entry.distance, {kFloat32, false, {}});
+  return upcoming;
 }
 
 }  // namespace

@@ -19,9 +19,9 @@ namespace csqn::cpu {
 
 constexpr int kBand = 12;        // rows that go through a stage at once
 constexpr int kColumnUnit = 64;  // every instruction set's widest product divides this
-constexpr int kTileRows = 504;   // about the most; a tile's operands then stay in L2
-constexpr int kTileColumns = 640;
-constexpr int kSumDepth = 48;         // words of rows that one product adds to S
+constexpr int kTileRows = 768;   // about the most; a tile's operands then stay in L2
+constexpr int kTileColumns = 832;
+constexpr int kSumDepth = 72;         // words of rows that one product adds to S
 constexpr int kMixedAtOnce = 128;     // columns of S
 constexpr int kSharedFrom = 1 << 15;  // elements from which a layer is worth two threads
 
@@ -61,9 +61,9 @@ CSQN_INLINE Tiling tiling_of(const Layer& layer) {
   const bool shared = rows * columns >= kSharedFrom;
   if (shared && down * across % 2) ++(rows / down >= 4 * kBand ? down : across);
   const int64_t fewest = shared ? 2 : 1;
-  return {{rows, down, kBand},
+  return {{rows, down, 4},
           {columns, across, kColumnUnit},
-          {rows, most(fewest, down), kBand},
+          {rows, most(fewest, down), 4},
           {columns, most(fewest, across), kColumnUnit},
           round_up(layer.rows.directions, 2),
           round_up(columns, 16),
@@ -86,13 +86,20 @@ struct Thin {
   float *s, *p;
   float *mixed_s, *mixed_p;  // packed for the products that expand them
   float* corners;            // S' Yr: each task of mixed_columns has its own share
+  // Where there are just two rows of tiles, the second leaves its share of S here for the mixing
+  // to add. Two threads then need not take turns, which in a small layer would show.
+  float* second_s;
 };
 
+// Under FSDP2, `s` says where S has to be.
 CSQN_INLINE Thin thin_of(const Layer& layer, const Tiling& t, Arena& arena, float* s) {
   const int64_t rows = round_up(layer.rows.size, 2);
-  return {s ? s : take(arena, t.s_rows * t.s_pitch), take(arena, rows * t.p_pitch),
+  return {s ? s : take(arena, t.s_rows * t.s_pitch),
+          take(arena, rows * t.p_pitch),
           take(arena, t.s_rows * round_up(layer.columns.size, kColumnUnit)),
-          take(arena, rows * t.p_pitch), take(arena, t.mixed_columns.count * t.s_rows * t.p_pitch)};
+          take(arena, rows * t.p_pitch),
+          take(arena, t.mixed_columns.count * t.s_rows * t.p_pitch),
+          !s && t.rows.count == 2 ? take(arena, t.s_rows * t.s_pitch) : nullptr};
 }
 
 // One thread's own memory for a tile.

@@ -52,14 +52,12 @@ CSQN_INLINE void transpose(Vec (&rows)[kLanes]) {
   }
 }
 
-// A kind of word. `along` packs values that follow each other in a row. `across` packs those that
-// lie above each other in rows `pitch` apart, of which `rows` are left. Both take `count` columns.
+// A kind of word. `along` packs the values that follow each other in a row, of which `count` are
+// left. `across` makes words of the values that lie above each other in kValues such packed rows.
 struct Wide {
   static constexpr int kValues = 1;
   CSQN_INLINE Vec along(const float* p, int64_t count) { return first_of(p, count); }
-  CSQN_INLINE Vec across(const float* p, int64_t, int64_t, int64_t count) {
-    return first_of(p, count);
-  }
+  CSQN_INLINE void across(Vec (&)[1]) {}
   CSQN_INLINE Vec dot(Vec a, Vec b, Vec sum) { return fmadd(a, b, sum); }
 };
 
@@ -69,15 +67,13 @@ struct Narrow {
   CSQN_INLINE Vec along(const float* p, int64_t count) {
     return Vec(_mm512_cvtne2ps_pbh(first_of(p + kLanes, count - kLanes), first_of(p, count)));
   }
-  CSQN_INLINE Vec across(const float* p, int64_t pitch, int64_t rows, int64_t count) {
-    const __m512i order = _mm512_add_epi32(
-        _mm512_set1_epi32(16 << 16),
-        _mm512_mullo_epi32(
-            _mm512_set1_epi32(0x10001),
-            _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)));
-    const Vec second = rows > 1 ? first_of(p + pitch, count) : Vec{};
-    const __m512i halves = __m512i(_mm512_cvtne2ps_pbh(second, first_of(p, count)));
-    return Vec(_mm512_permutexvar_epi16(order, halves));
+  CSQN_INLINE void across(Vec (&rows)[2]) {
+    typedef uint32_t Pairs __attribute__((vector_size(64)));
+    constexpr Pairs kLow =
+        Pairs{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * 0x10001 + (32 << 16);
+    const __m512i upper = __m512i(rows[0]), lower = __m512i(rows[1]);
+    rows[0] = Vec(_mm512_permutex2var_epi16(upper, __m512i(kLow), lower));
+    rows[1] = Vec(_mm512_permutex2var_epi16(upper, __m512i(kLow + 16 * 0x10001), lower));
   }
   CSQN_INLINE Vec dot(Vec a, Vec b, Vec sum) {
     return _mm512_dpbf16_ps(sum, __m512bh(a), __m512bh(b));
@@ -109,7 +105,7 @@ struct Right {
   float* data;
   int64_t step, panel;
 
-  float* at(int64_t word, int64_t column) const {
+  float* at(int64_t word, uint64_t column) const {
     return data + column / kPanel * panel + word * step + column % kPanel;
   }
 };
@@ -122,27 +118,49 @@ CSQN_INLINE Right in_rows(float* data, int64_t columns) {
   return {data, round_up(columns, kLanes), kPanel};
 }
 
-// The matrix as a left operand. Its rows are `pitch` words apart, a multiple of kLanes.
+// Packs a matrix as a left operand, whose rows are `pitch` words apart; as a right one; or as both.
+template <typename Word, bool kLeft, bool kRight>
+void pack(const Matrix m, float* left, int64_t pitch, const Right right) {
+  constexpr int kValues = Word::kValues, kStep = kValues * kLanes;
+  const auto piece = [&](int64_t r, int64_t c, int64_t rows,
+                         int64_t count) __attribute__((always_inline)) {
+    Vec packed[kValues];
+    for (int i = 0; i < kValues; ++i) {
+      packed[i] = i < rows ? Word::along(m.data + (r + i) * m.pitch + c, count) : Vec{};
+      if (kLeft && i < rows) put(left + (r + i) * pitch + uint64_t(c) / kValues, packed[i]);
+    }
+    if (!kRight) return;
+    Word::across(packed);
+    for (int i = 0; i < kValues; ++i) {
+      if (i * kLanes < count) put(right.at(uint64_t(r) / kValues, c) + i * kLanes, packed[i]);
+    }
+  };
+  for (int64_t r = 0; r < m.rows; r += kValues) {
+    int64_t c = 0;
+    for (; r + kValues <= m.rows && c + kStep <= m.columns; c += kStep) piece(r, c, kValues, kStep);
+    for (; c < m.columns; c += kStep) piece(r, c, m.rows - r, m.columns - c);
+  }
+}
+
+// `pitch` is a multiple of kLanes.
 template <typename Word>
 Left pack_left(const Matrix& m, float* to, int64_t pitch) {
-  for (int64_t r = 0; r < m.rows; ++r) {
-    for (int64_t c = 0; c < m.columns; c += kLanes * Word::kValues) {
-      put(to + r * pitch + c / Word::kValues, Word::along(m.data + r * m.pitch + c, m.columns - c));
-    }
-  }
+  pack<Word, true, false>(m, to, pitch, {});
   return {to, pitch, 1};
 }
 
-// The matrix as a right operand.
 template <typename Word>
 Right pack_right(const Matrix& m, const Right& to) {
-  for (int64_t r = 0; r < m.rows; r += Word::kValues) {
-    for (int64_t c = 0; c < m.columns; c += kLanes) {
-      const float* from = m.data + r * m.pitch + c;
-      put(to.at(r / Word::kValues, c), Word::across(from, m.pitch, m.rows - r, m.columns - c));
-    }
-  }
+  pack<Word, false, true>(m, nullptr, 0, to);
   return to;
+}
+
+// For a matrix whose pitch is a multiple of kLanes, and which has room for an even number of rows.
+// In float32 it is its own left operand.
+template <typename Word>
+Left pack_both(const Matrix& m, float* left, const Right& right) {
+  pack<Word, (Word::kValues > 1), true>(m, left, m.pitch, right);
+  return {Word::kValues > 1 ? left : m.data, m.pitch, 1};
 }
 
 // Its transpose as a left operand.

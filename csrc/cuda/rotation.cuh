@@ -47,8 +47,10 @@ struct PatchStage {
     }
     if (from_weight) v.weight = At(entry, head.param, entry.param, i).get();
     if (kHasGradient) v.grad = At(entry, live.grad, entry.grad, i).get();
-    if (from_anchor)
-      v.anchor = load(head.anchor, kUniform != kMixed ? kUniform : entry.anchor.dtype, i);
+    if (from_anchor) {
+      const Dtype dtype = kUniform != kMixed ? kUniform : entry.anchor.dtype;
+      v.anchor = load(head.anchor, dtype, locate(entry, entry.anchor, i));
+    }
     if (kUpdates || from_anchor || kStage >= Stage::kRecall) v.distance = entry.distance[i];
     if (kUpdates) {
       v.first = At(entry, head.first, entry.first, i).get();

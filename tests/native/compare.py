@@ -1,4 +1,4 @@
-"""Holds a build of the native code to the twin, on CPU tensors.
+"""Holds a build of the native code to the reference, on CPU tensors.
 
 `compare.py LIBRARY` prints the outcome, and then reads out of bounds on purpose.
 """
@@ -11,8 +11,6 @@ import sys
 from pathlib import Path
 
 import torch
-from csqn_ext.kernels.loader import Library
-from csqn_ext.kernels.twin import Kernel
 
 from csqn_ext.curvature.diagonal import Diagonal
 from csqn_ext.curvature.eigenbasis import Eigenbasis, EigenFactors
@@ -22,7 +20,10 @@ from csqn_ext.curvature.spectral import SpectralFactor
 from csqn_ext.curvature.term import Layout
 from csqn_ext.curvature.tiles import TiledRows
 from csqn_ext.curvature.total import Curvature
-from csqn_ext.kernels.native import NativeKernel
+from csqn_ext.kernels.distances import Distances
+from csqn_ext.kernels.native.kernel import NativeKernel
+from csqn_ext.kernels.native.loader import Library
+from csqn_ext.kernels.reference import ReferenceKernel
 from csqn_ext.tracking import parameters
 from csqn_ext.tracking.protection import Protection
 
@@ -37,6 +38,8 @@ RULES = {
 
 LAYERS = [(9, 31), (9,), (6, 2, 3, 3), (9, 31), (9,), (33, 5), (5,), (130,)]
 BASES = [LayerMatrix(0, 1), LayerMatrix(2), LayerMatrix(3, 4), LayerMatrix(5, 6, transposed=True)]
+# The same kinds of layer, in several tiles and large enough for products in bfloat16.
+LARGE = [(51, 651), (51,), (6, 2, 3, 3), (1, 1), (1,), (1093, 31), (31,), (130,)]
 
 # Shapes, ranks of the blocks, storage, parameter dtype, rule, and the shim's shared memory.
 CASES = [
@@ -56,6 +59,9 @@ CASES = [
     (LAYERS, [], F32, F32, "fused", 65536),
     (LAYERS, [], F32, BF16, "adamw", 65536),
     (LAYERS, [3], F32, F32, "adamw", 65536),
+    (LAYERS, [], F32, F16, "adam", 65536),
+    (LARGE, [], F32, F32, "adamw", 65536),
+    (LARGE, [], F32, BF16, "fused", 65536),
 ]
 
 
@@ -77,32 +83,34 @@ def problem(shapes, ranks, storage, dtype):
         TiledRows.of(torch.randn(rank, -(-size // (i + 1))) / size**0.5, storage, sign=(-1) ** i)
         for i, rank in enumerate(ranks)
     )
-    layout, diagonal, layers = Layout(parameters.local_shapes(params)), torch.rand(size), []
-    for matrix in BASES if shapes is LAYERS else ():
+    layout, layers = Layout(parameters.local_shapes(params)), []
+    diagonal = dict(enumerate(layout.split(torch.rand(size))))
+    for matrix in BASES if shapes in (LAYERS, LARGE) else ():
         widths = matrix.widths(layout.shapes)
-        sides = (SpectralFactor(torch.randn(n, 3), torch.rand(n)) for n in widths)
+        sides = (SpectralFactor(torch.randn(n, min(n, 3)), torch.rand(n)) for n in widths)
         layers.append(EigenFactors(matrix, *sides))
         for index in matrix.indices:
-            layout.split(diagonal)[index].zero_()
-    terms = Diagonal(diagonal), LowRank(blocks), Eigenbasis(tuple(layers))
-    curvature = Curvature.of(layout, torch.randn(size), terms, 1)
+            del diagonal[index]
+    terms = Diagonal.of(diagonal, torch.empty(0)), LowRank(blocks), Eigenbasis(tuple(layers))
+    curvature = Curvature.of(layout, torch.randn(size).to(dtype), terms, 1)
     params = tuple(p.requires_grad_(i != 1) for i, p in enumerate(params))
     return Protection(curvature, params, None, params)
 
 
 def trajectory(state, rule, library, rebind=False):
     state = copy.deepcopy(state)
-    kernel = NativeKernel(state, library) if library else Kernel(state)
+    given = state, Distances(state.curvature), BF16
+    kernel = NativeKernel(*given, library) if library else ReferenceKernel(*given)
     kind, options = RULES[rule]
     optimizer = kind(state.params, **options)
     torch.manual_seed(1)
     for step in range(3):
-        for p in kernel.trainable():
+        for p in kernel.planner.trainable():
             p.grad = torch.randn(p.shape).to(p.dtype) if step != 1 else None
         if step == 2:
             state.params[-1].data.mul_(0.5)
         if rebind:
-            kernel = NativeKernel(state, library)
+            kernel = NativeKernel(*given, library)
         if state.curvature.layers:
             kernel.rotated_step(optimizer, 0.5)
         elif library:
@@ -112,7 +120,7 @@ def trajectory(state, rule, library, rebind=False):
             optimizer.step()
     optimizer.zero_grad()
     kernel.add_gradient(0.5)
-    grads = [p.grad for p in kernel.trainable()]
+    grads = [p.grad for p in kernel.planner.trainable()]
     return [parameters.flatten(ts, F32) for ts in (state.params, grads, [kernel.energy()])]
 
 
@@ -127,7 +135,7 @@ def mismatches(module, cases=CASES):
             )
             state = problem(*arguments)
             got, want = trajectory(state, rule, library), trajectory(state, rule, None)
-            tolerance = 1e-5 if arguments[-1] == F32 else 2e-2
+            tolerance = 2e-2 if arguments[-1] != F32 else 1e-3 if arguments[0] is LARGE else 1e-5
             if not all(
                 (a - b).norm() <= tolerance * b.norm() for a, b in zip(got, want, strict=True)
             ):
@@ -142,9 +150,11 @@ def mismatches(module, cases=CASES):
 def overrun(module):
     """Lies about a tensor's length, to show that the sanitizer is watching."""
     state = problem([(1000,)], [1], F32, F32)
-    kernel = NativeKernel(state, Library(module, "cpu", module.variants()[0]))
+    kernel = NativeKernel(
+        state, Distances(state.curvature), F32, Library(module, "cpu", module.variants()[0])
+    )
     kernel.energy()
-    kernel._tables["read"][1]._entries[4] = (short := torch.zeros(900)).data_ptr()
+    kernel._tables["read"]._entries[4] = (short := torch.zeros(900)).data_ptr()
     assert len(short) < len(state.params[0])
     kernel.energy()
 

@@ -8,7 +8,19 @@ from typing import Any
 
 from .. import environment, files, tables
 from ..errors import BenchError
-from . import bases, consolidation, host, language_model, plot, rotation, sampler, step, storage
+from . import (
+    bases,
+    consolidation,
+    footprint,
+    host,
+    language_model,
+    lora,
+    plot,
+    rotation,
+    sampler,
+    step,
+    storage,
+)
 
 VERSION = 1
 
@@ -40,6 +52,8 @@ def main(
         "host": host.measure(device, rounds),
         "rotation": rotation.measure(device, rounds),
         "auto": consolidation.measure(device, rounds),
+        "lora": lora.measure(device, rounds),
+        "footprint": footprint.measure(device),
         "language-model": language_model.measure(device, rounds),
     }
     for suite in suites:

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from csqn_ext import CSQNOptimizer
-
-from . import timing
+from . import peak, rotation
 
 SHAPE = {
     "vocab_size": 49152,
@@ -22,38 +20,40 @@ SHAPE = {
     "num_key_value_heads": 3,
     "tie_word_embeddings": True,
 }
-BATCH, LENGTH = 16, 128
+BATCH, LENGTH = 4, 128
 
 
-def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]:
-    """A whole step is the sum of two times: forward and backward, and the optimizer's."""
+def network(**changes: int) -> nn.Module:
     from transformers import LlamaConfig, LlamaForCausalLM
 
     torch.manual_seed(0)
-    model = LlamaForCausalLM(LlamaConfig(**SHAPE)).to(device)
-    ids = torch.randint(SHAPE["vocab_size"], (BATCH, LENGTH), device=device)
-    optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters(), 1e-5))
-    optimizer.consolidate(model, [{"input_ids": ids[:1], "labels": ids[:1]}], progress=False)
-    contenders: dict[str, Callable[[], object]] = {
-        "forward and backward": functools.partial(_backward, model, ids),
-        "AdamW": torch.optim.AdamW(model.parameters(), 1e-5).step,
-        "fused AdamW": torch.optim.AdamW(model.parameters(), 1e-5, fused=True).step,
-        "auto": optimizer.step,
-    }
-    times = timing.interleaved(contenders, device, rounds)
-    passes = times.pop("forward and backward")
-    yield [
-        {
-            "optimizer": name,
-            "tokens": ids.numel(),
-            "passes_ms": passes,
-            "step_ms": ms,
-            "whole_over_adamw": (passes + ms) / (passes + times["AdamW"]),
-        }
-        for name, ms in times.items()
-    ]
+    return LlamaForCausalLM(LlamaConfig(**SHAPE | changes, use_cache=False))
 
 
-def _backward(model: nn.Module, ids: Tensor) -> None:
-    model.zero_grad()
-    model(input_ids=ids, labels=ids, use_cache=False).loss.backward()
+def old_data(ids: Tensor) -> list[dict[str, Tensor]]:
+    return [{"input_ids": ids[:1], "labels": ids[:1]}]
+
+
+def measure(device: torch.device, rounds: int) -> Iterator[list[dict[str, Any]]]:
+    """With float32 weights under autocast, and with bfloat16 weights. A device that only emulates
+    bfloat16 trains in float32 alone."""
+    narrow, rows = peak.has_bfloat16(device), []
+    for dtype in (torch.float32, torch.bfloat16)[: 1 + narrow]:
+        model = network().to(device, dtype)
+        ids = torch.randint(SHAPE["vocab_size"], (BATCH, LENGTH), device=device)
+        autocast = narrow and dtype == torch.float32
+        train = functools.partial(_train_step, ids=ids, autocast=autocast)
+        times = rotation.compare(model, torch.optim.AdamW, old_data(ids), train, rounds)
+        weights = str(dtype).removeprefix("torch.") + ", autocast" * autocast
+        rows.append({"weights": weights, "tokens": ids.numel(), **times})
+    yield rows
+
+
+def _train_step(
+    model: nn.Module, optimizer: torch.optim.Optimizer, ids: Tensor, autocast: bool
+) -> None:
+    optimizer.zero_grad()
+    with torch.autocast(ids.device.type, torch.bfloat16, enabled=autocast):
+        loss = model(input_ids=ids, labels=ids).loss
+    loss.backward()
+    optimizer.step()

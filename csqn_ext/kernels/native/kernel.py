@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...checks import SlowPathWarning
+from ...curvature.eigenbasis import Eigenbasis
 from ...tracking import parameters
 from ...tracking.protection import Protection
 from ..base import Kernel, writable_gradient
@@ -22,6 +23,7 @@ from ..layers import Layer
 from ..plan import FUSED_OPTIMIZERS, State, Unsupported
 from ..reference import ReferenceKernel
 from . import records
+from .adapters import CpuAdapters
 from .cpu import CpuRotation
 from .cuda import CudaRotation
 from .loader import Library
@@ -61,6 +63,7 @@ class NativeKernel(Kernel):
         self._tables: dict[str, Table] = {}
         self._adding: tuple[list[bool], dict[int, State]] = [], {}
         self._rotating: _Rotating | None = None
+        self._adapters: CpuAdapters | None = None
         self._warned: set[str] = set()
         others = {*self.pulled, *self.diagonals}
         self._bases_stand_alone = not curvature.rank and others.isdisjoint(self.planner.rotated)
@@ -80,12 +83,12 @@ class NativeKernel(Kernel):
         with_flat = bool(strength) and self._bases_stand_alone
         rotated = self.plan_rotation(optimizer, everything=with_flat)
         plan, rotating = rotated.plan, self._rotating_for(rotated.layers)
-        if strength:
-            apart = (
-                (layer.indices for layer in rotated.layers if layer.apart) if rotated.apart else ()
-            )
+        if strength and not with_flat:
+            self._make_gradients(range(len(self.params)))
+        elif strength:
+            bases = self.curvature.term(Eigenbasis).layers
             self._make_gradients(
-                sum(apart, tuple(self.pulled)) if with_flat else range(len(self.params))
+                [*self.pulled, *(i for n in rotated.apart for i in bases[n].indices)]
             )
         try:
             table = self._table(
@@ -94,17 +97,18 @@ class NativeKernel(Kernel):
         except Unsupported as error:
             self._warn(f"the fused step does not support {error}, so torch takes the step")
             return self._reference.rotated_step(optimizer, strength)
-        if strength:
+        if strength and not with_flat:
+            self.add_flat_gradient(strength)
             self.add_block_gradients(strength, rotated.apart)
-            if not with_flat:
-                self.add_flat_gradient(strength)
         plan.commit(table.count_step)
         table.send(plan.options)
+        if with_flat and (rotated.apart or self.pulled):
+            self._add_block_gradients(table, strength, rotated.apart)
         self.distances.begin_step()
         with self.exactly() if self._library.variant == "cuda" else contextlib.nullcontext():
             rotating.rotation.step(table, strength)
         self.distances.end_step(rotated.shrinks())
-        if with_flat:
+        if len(table.slots) > len(rotating.slots):
             table.point(rotating.flat, len(rotating.slots)).step(0, strength)
         torch.autograd.graph.increment_version(table.written)
 
@@ -123,8 +127,8 @@ class NativeKernel(Kernel):
             return False
         table.point(self._problem).refresh()
         plan.commit(table.count_step)
-        self.add_block_gradients(strength)
         table.send(plan.options)
+        self._add_block_gradients(table, strength)
         u = self.layout.sum_shards(self._u)
         self._problem.step(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(table.written)
@@ -157,6 +161,18 @@ class NativeKernel(Kernel):
     def _reference(self) -> ReferenceKernel:
         return ReferenceKernel(self.state, self.distances, self.precision)
 
+    def _add_block_gradients(
+        self, table: Table, strength: float, bases: Sequence[int] | None = None
+    ) -> None:
+        """`table` has been sent, and holds the adapters. Only the CPU has a kernel for them."""
+        native = self._library.variant != "cuda" and self.layout.mesh is None and self.adapted
+        self.add_block_gradients(strength, bases, adapters=not native)
+        if native:
+            if self._adapters is None or self._adapters.slots is not table.slots:
+                with self.exactly():
+                    self._adapters = CpuAdapters(self._library, self.adapted, self.params, table.slots)
+            self._adapters.add_gradients(table, strength)
+
     def _make_gradients(self, indices: Iterable[int]) -> None:
         """For gradients that get a penalty after the table has taken their addresses."""
         for p in filter(self.planner.moves, map(self.params.__getitem__, indices)):
@@ -164,31 +180,28 @@ class NativeKernel(Kernel):
 
     def _rotating_for(self, layers: Sequence[Layer]) -> _Rotating:
         if self._rotating is None or self._rotating.layers is not layers:
-            slots, entries, shrunk = [], {}, self.distances.shrunk
-            for layer in layers:
-                for side, index in enumerate(layer.indices):
-                    if self.anchors[index].numel():
-                        entries[index], offset = (
-                            len(slots),
-                            side * self.anchors[layer.weight].numel(),
-                        )
-                        kept = (
-                            self.distances.rotated[index],
-                            shrunk[layer.number, side:].ctypes.data,
-                        )
-                        slots.append(
-                            Slot(self.params[index], offset, self.anchors[index], None, *kept)
-                        )
+            slots = {i: self._rotated_slot(layer, i) for layer in layers for i in layer.indices}
+            slots = {index: slot for index, slot in slots.items() if slot.anchor.numel()}
+            entries, own = {index: place for place, index in enumerate(slots)}, [*slots.values()]
             flat = self._flat_slots(
                 i for i in range(len(self.params)) if i not in self.planner.rotated
             )
             kind = CudaRotation if self._library.variant == "cuda" else CpuRotation
             with torch.inference_mode(False):
                 rotation = kind(self._library, layers, entries, self.distances)
-            self._rotating = _Rotating(
-                layers, rotation, slots, slots + flat, self._new_problem(flat)
-            )
+            self._rotating = _Rotating(layers, rotation, own, own + flat, self._new_problem(flat))
         return self._rotating
+
+    def _rotated_slot(self, layer: Layer, index: int) -> Slot:
+        is_bias = index != layer.weight
+        return Slot(
+            self.params[index],
+            self.anchors[layer.weight].numel() if is_bias else 0,
+            self.anchors[index],
+            distance=self.distances.rotated[index],
+            shrunk=self.distances.shrunk[layer.number, int(is_bias) :].ctypes.data,
+            order=None if is_bias else layer.order,
+        )
 
     def _table(self, purpose: str, slots: Sequence[Slot], states: Mapping[int, State]) -> Table:
         """The last table for this purpose, if it was made of the same things and still holds."""

@@ -21,6 +21,7 @@ MAX_DIMS = 6
 ENTRY = struct.Struct("62q")
 ROW = struct.Struct("3q 2i")
 LAYER = struct.Struct("18q")
+ADAPTER = struct.Struct("15q d")
 PATCH = struct.Struct("12q")
 LIVE_BYTES = 80
 
@@ -32,6 +33,7 @@ _MIXED = -1
 _ZEROS = (0,) * MAX_DIMS
 _ABSENT = (0, 0, 0, *_ZEROS)
 _PLAIN = (Tensor, nn.Parameter)
+_Order = tuple[int, ...] | None
 
 
 class Stage(enum.IntEnum):
@@ -52,6 +54,8 @@ class Slot:
     distance: Tensor | None = None
     shrunk: int = 0
     """The address of its entry in `Distances.shrunk`."""
+    order: _Order = None
+    """The order in which the native code is to see its dimensions."""
 
 
 def obstacle(
@@ -73,17 +77,20 @@ def entry(slot: Slot, state: State | None, device: torch.device) -> bytes:
     """The record of one parameter. Without a state it is only read."""
     p, shape = slot.param, local(slot.param).shape
     kept = (p.grad, state.first, state.second) if state else (None,) * 3
-    operands = [_operand(tensor, shape, device) for tensor in (p, *kept, slot.anchor)]
+    operands = [_operand(tensor, shape, device, slot.order) for tensor in (p, *kept, slot.anchor)]
     param, _, first, second, anchor = (operand[0] for operand in operands)
-    forms = {(dtype, strided) for address, dtype, strided, *_ in operands if address}
-    uniform = operands[0][1] if forms == {(operands[0][1], 0)} else _MIXED
-    diagonal, distance = (_floats(t, shape, device) for t in (slot.diagonal, slot.distance))
+    dtypes = {dtype for address, dtype, *_ in operands if address}
+    strided = any(operand[2] for operand in operands[:-1])
+    uniform = _MIXED if strided or len(dtypes) > 1 else operands[0][1]
+    diagonal, distance = (
+        _floats(t, shape, device, slot.order) for t in (slot.diagonal, slot.distance)
+    )
     on_device, *on_host = _counter(state, device)
-    assert slot.anchor.is_contiguous()
+    sizes = [shape[dim] for dim in slot.order] if slot.order else shape
     return ENTRY.pack(
         *(slot.offset, shape.numel(), anchor, diagonal, param, first, second, on_device),
         *(uniform, distance, slot.shrunk, state.group if state else -1, *on_host, len(shape)),
-        *(*shape, *_ZEROS)[:MAX_DIMS],
+        *(*sizes, *_ZEROS)[:MAX_DIMS],
         *(field for operand in operands for field in operand[1:]),
         0,
     )
@@ -103,6 +110,14 @@ def layer(found: Layer, entries: Mapping[int, int]) -> bytes:
         ),
         *(found.narrow, found.precise, not found.apart, found.number),
     )
+
+
+def adapter(sides: Sequence[tuple[Side, int, Tensor]], scaling: float) -> bytes:
+    """For U and for V: the basis, the place in the table, and the (r, size) rotated anchor."""
+    fields, rank = [], len(sides[0][2])
+    for basis, place, anchor in sides:
+        fields += [*side(basis), place, _floats(anchor, (rank, len(basis.values)), anchor.device)]
+    return ADAPTER.pack(*fields, rank, scaling)
 
 
 def side(found: Side) -> tuple[int, ...]:
@@ -161,14 +176,18 @@ def _counter(state: State | None, device: torch.device) -> tuple[int, int, int]:
     raise Unsupported(f"a step count in {step.dtype} on {step.device}")
 
 
-def _floats(tensor: Tensor | None, shape: Sequence[int], device: torch.device) -> int:
+def _floats(
+    tensor: Tensor | None, shape: Sequence[int], device: torch.device, order: _Order = None
+) -> int:
     """The address of one of the library's own tensors, which are contiguous float32."""
-    address, dtype, strided, *_ = _operand(tensor, torch.Size(shape), device)
+    address, dtype, strided, *_ = _operand(tensor, torch.Size(shape), device, order)
     assert not dtype and not strided
     return address
 
 
-def _operand(tensor: Tensor | None, shape: torch.Size, device: torch.device) -> tuple[int, ...]:
+def _operand(
+    tensor: Tensor | None, shape: torch.Size, device: torch.device, order: _Order = None
+) -> tuple[int, ...]:
     if tensor is None:
         return _ABSENT
     if type(tensor) not in _PLAIN:
@@ -187,6 +206,7 @@ def _operand(tensor: Tensor | None, shape: torch.Size, device: torch.device) -> 
     address = tensor.data_ptr()
     if not address and tensor.numel():
         raise Unsupported("tensors whose storage has been freed")
+    tensor = tensor if order is None else tensor.permute(order)
     if tensor.is_contiguous():
         return (address, dtype, 0, *_ZEROS)
     if len(shape) > MAX_DIMS:
