@@ -24,6 +24,9 @@
 //   recall              X = D; only for 16-bit weights, as is the next `low`   out
 //   distance   out      X = D = W - anchor                                   in
 //   settle     in       D -= low
+//
+// A renewal's products are in float32. So are those of the step after it, for 16-bit weights: if
+// they are edited at every step, each renewal would take in the rounding of the last `store`.
 #pragma once
 
 #include "scalar.h"

@@ -9,6 +9,14 @@ namespace {
 
 constexpr int kPiece = kBatch * kTile;
 
+// Without gaps between them. It writes whole vectors, up to kLanes floats past their end.
+void copy_rows(const Matrix m, float* to) {
+  for (int64_t r = 0; r < m.rows; ++r) {
+    for (int64_t c = 0; c < m.columns; c += kLanes)
+      put(to + r * m.columns + c, widen(m.data + r * m.pitch + c));
+  }
+}
+
 // U^T or V of one adapter. U lies in memory as its transpose.
 class Half {
  public:
@@ -27,7 +35,7 @@ class Half {
   // Makes L^T = [U^T - U0^T ; U0^T] or R = [V ; V - V0] in the basis, and their Gram matrix.
   void weigh() const {
     const Matrix y{side_.basis.reflectors, k_, size_, k_};
-    pack_right<Wide>(y, in_rows(m_.reflectors, k_));
+    if (k_ % kLanes) pack_right<Wide>(y, in_rows(m_.reflectors, k_));
     pack_right_transposed<Wide>(y, in_panels(m_.reflectors_t, k_));
     read_move();
     rotate(true);
@@ -36,12 +44,13 @@ class Half {
       float *upper = m_.rows + r * m_.pitch, *lower = upper + rank_ * m_.pitch;
       float *weighted_upper = m_.weighted + r * m_.pitch,
             *weighted_lower = weighted_upper + rank_ * m_.pitch;
+      const int64_t size = size_;
+      memcpy(lower, is_up_ ? anchor : upper, size * sizeof(float));
       const float share = is_up_ ? 0 : 1;
 #pragma omp simd
-      for (int64_t i = 0; i < size_; ++i) {
-        const float move = upper[i];
-        weighted_lower[i] = values[i] * (lower[i] = is_up_ ? anchor[i] : move);
-        weighted_upper[i] = values[i] * (upper[i] = mul_add(share, anchor[i], move));
+      for (int64_t i = 0; i < size; ++i) {
+        weighted_upper[i] = values[i] * (upper[i] = mul_add(share, anchor[i], upper[i]));
+        weighted_lower[i] = values[i] * lower[i];
       }
     }
     const Right rows_t = pack_right_transposed<Wide>({m_.rows, m_.pitch, 2 * rank_, size_},
@@ -63,10 +72,12 @@ class Half {
     const Term term{coefficients, {m_.weighted, m_.pitch, kPanel}, 2 * rank_};
     multiply<Wide>({m_.rows, m_.pitch, rank_, size_, Write::kAssign, {term}}, upcoming_);
     rotate(false);
-    for (int64_t r = 0; r < rank_; ++r) {
-      const float* row = m_.rows + r * m_.pitch;
-      if (!is_up_) memcpy(m_.flat + r * width_, row, width_ * sizeof(float));
-      for (int64_t i = 0; is_up_ && i < width_; ++i) m_.flat[i * rank_ + r] = row[i];
+    const Matrix rows{m_.rows, m_.pitch, rank_, width_};
+    if (is_up_) {
+      const Right t = pack_right_transposed<Wide>(rows, in_rows(m_.rows_t, rank_));
+      copy_rows({t.data, t.step, width_, rank_}, m_.flat);
+    } else {
+      copy_rows(rows, m_.flat);
     }
     for_pieces([&](const Segment& s, const float* added, float* buffer) {
       float* grad = open(s, grad_of(all_.live, s), buffer);
@@ -105,7 +116,8 @@ class Half {
     const Matrix t{side_.basis.mixing, k_, k_, k_};
     const Right mixing = inward ? pack_right<Wide>(t, in_rows(m_.mixing, k_))
                                 : pack_right_transposed<Wide>(t, in_rows(m_.mixing, k_));
-    const Term project{{m_.rows, m_.pitch, 1}, in_rows(m_.reflectors, k_), size_};
+    float* y = k_ % kLanes ? m_.reflectors : const_cast<float*>(side_.basis.reflectors);
+    const Term project{{m_.rows, m_.pitch, 1}, in_rows(y, k_), size_};
     const Term mix{{m_.thin, m_.thin_pitch, 1}, mixing, k_};
     const Term expand{{m_.mixed, m_.thin_pitch, 1}, in_panels(m_.reflectors_t, k_), k_};
     multiply<Wide>({m_.thin, m_.thin_pitch, rank_, k_, Write::kAssign, {project}}, upcoming_);
@@ -122,12 +134,16 @@ class Half {
 };
 
 void add_adapter_gradients(const Adapters& all, int64_t index, Arena own) {
-  Upcoming upcoming;  // the next adapter's bases, which are most of what it reads
+  Upcoming upcoming;  // the next adapter's bases and anchors, which are most of what it reads
   for (int i = 0; i < 2 && index + 1 < all.count; ++i) {
-    const Side& next = (i ? all.adapters[index + 1].down : all.adapters[index + 1].up).basis;
+    const Adapter& adapter = all.adapters[index + 1];
+    const AdapterSide& side = i ? adapter.down : adapter.up;
+    const Side& next = side.basis;
     const int64_t row = next.directions * sizeof(float);
     upcoming.streams[upcoming.count++] = {uintptr_t(next.reflectors), 0, next.size * row};
     upcoming.streams[upcoming.count++] = {uintptr_t(next.mixing), 0, next.directions * row};
+    upcoming.streams[upcoming.count++] = {uintptr_t(side.rotated_anchor), 0,
+                                          adapter.rank * next.size * 4};
   }
   upcoming.allow(0, 1);
   const Adapter& adapter = all.adapters[index];

@@ -19,7 +19,8 @@ CSQN_INLINE void update(const Problem& p, const Chunk& chunk, const Segment& s, 
                         Buffers<kSize>& buffers) {
   const Rule rule = chunk.rules[s.entry_index];
   const float strength = chunk.strength;
-  const float *anchor = open(s, s.anchor, buffers.anchor), *diagonal = diagonal_of(s);
+  const float* diagonal = diagonal_of(s);  // where it is all zeros, it serves as the anchor too
+  const float* anchor = s.entry.head.diagonal ? open(s, s.anchor, buffers.anchor) : diagonal;
   const float* low_rank = buffers.low_rank + s.slot;
   float* grad = open(s, grad_of(p.live, s), buffers.grad);
   const auto total = [=](int i) {

@@ -46,8 +46,10 @@ class Runner {
   void run(Stage stage, uint64_t* checksum = nullptr) {
     const Tiling& tiling = job_.tiling;
     job_.stage = stage, job_.checksum = checksum;
-    job_.narrow = job_.layer.narrow && stage < Stage::kRecall;
-    if (expands(stage, job_.layer)) {
+    const Layer& layer = job_.layer;
+    job_.narrow =
+        layer.narrow && stage < Stage::kRecall && !(layer.precise && job_.all.renew[layer.number]);
+    if (expands(stage, layer)) {
       team_.run(kernels_.mix_columns, job_, tiling.mixed_columns.count);
       team_.run(kernels_.mix_rows, job_, tiling.mixed_rows.count);
     }

@@ -5,7 +5,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from csqn_bench.cli import main
-from csqn_bench.micro import bases, host, rotation, sampler, timing
+from csqn_bench.micro import bases, footprint, host, language_model, lora, rotation, sampler, timing
 from csqn_bench.micro.baselines import Baselines
 from support import Reference, assert_near, batches, dense_hessian, flat, mlp, random_task
 
@@ -69,9 +69,27 @@ def test_the_rotations_arithmetic_is_counted_as_torch_counts_it(monkeypatch):
     layer, left, right = torch.nn.Linear(9, 7), torch.ones(7, 3), torch.ones(10, 3)
     with FlopCounterMode(display=False) as counter:
         left @ (left.T @ (torch.ones(7, 10) @ right @ right.T))
-    assert rotation.operations(layer) == 3 * counter.get_total_flops()
+    assert rotation.operations(layer) == 2 * counter.get_total_flops()
 
     monkeypatch.setattr(rotation, "CASES", {"mlp": rotation.CASES["mlp"]})
     monkeypatch.setattr(rotation, "GEMM_SIDE", 64)
     ((row,),) = rotation.measure(torch.device("cpu"), rounds=1)
-    assert row["bound_over_plain"] > 1
+    assert row["bound_over_plain"] > 1 and row["backend"].startswith("native cpu")
+
+
+@pytest.mark.slow
+def test_the_suites_on_language_models_run_on_a_tiny_one(monkeypatch):
+    tiny = {"vocab_size": 50, "hidden_size": 18, "intermediate_size": 8, "num_hidden_layers": 1}
+    monkeypatch.setattr(language_model, "SHAPE", language_model.SHAPE | tiny)
+    monkeypatch.setattr(rotation, "GEMM_SIDE", 64)
+    monkeypatch.setattr(footprint, "WIDTH", 256)
+    monkeypatch.setattr(lora, "BLOCKS", 1), monkeypatch.setattr(lora, "CASES", [(8, 2)])
+    device = torch.device("cpu")
+    ((row, *_),) = language_model.measure(device, rounds=1)
+    assert row["tokens"] == 512 and row["auto_over_plain"] > 0
+    ((row,),) = lora.measure(device, rounds=1)
+    assert row["adapters"] == 7 and row["over_fused_adam"] > 0
+    ((row, _),) = footprint.measure(device)
+    assert row["checkpoint_bytes_per_weight"] == pytest.approx(
+        row["curvature_bytes_per_weight"] + 4, abs=0.2
+    )

@@ -42,7 +42,7 @@ def reflections(factor):
     q = torch.eye(len(factor.values), dtype=F64)
     for y in factor.reflectors.double().T:
         if y.any():
-            q = q - 2 * torch.outer(q @ y, y) / (y @ y)
+            q.addr_(q @ y, y / (y @ y), alpha=-2)
     return q
 
 

@@ -17,16 +17,19 @@ from peft import LoraConfig, get_peft_model
 from torch import nn
 from torch.distributed.checkpoint import state_dict as api
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
-from transformers import GPT2Config, GPT2LMHeadModel, LlamaConfig, LlamaForCausalLM
+from torch.distributed.tensor import distribute_tensor
+from transformers import Conv1D, GPT2Config, GPT2LMHeadModel, LlamaConfig, LlamaForCausalLM
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import ranks
 from ranks import FOLDER, MESH, RANK, WORLD, whole
 
 from csqn_ext import CSQNOptimizer
+from csqn_ext.curvature.diagonal import Diagonal
 from csqn_ext.estimation.objective import default_loss
 from csqn_ext.tracking import parameters
-from support import assert_near, batches, seeded, train
+from fixtures import record_auto
+from support import FIXTURES, assert_near, batches, seeded, train
 
 warnings.filterwarnings("ignore", ".*each process estimates its own")
 SIZES = (12, 6)
@@ -181,8 +184,76 @@ def check_memory_and_traffic(_):
     with torch.profiler.profile(record_shapes=True) as profile:
         ours.step()
     sent = [e.input_shapes[0][0] for e in profile.events() if e.name.startswith("gloo:")]
-    columns = 6 + 2 * (width + 1)
-    assert sent == [2 * 4 * columns, 4 * columns], sent
+    first, other = (-(-(inputs + 1) // 16) * 16 for inputs in (5, width))  # in whole vectors
+    checksums, renewal, rotation = 3, 4 * first, 4 * (first + 2 * other)
+    assert sent == [checksums, renewal, rotation, rotation, checksums], sent
+
+
+def large(dtype):
+    """Large enough for tiles and for products in bfloat16, with a bias of either kind."""
+    layers = nn.Linear(5, 171), nn.Tanh(), Conv1D(203, 171), nn.Tanh(), nn.Linear(203, 190)
+    return nn.Sequential(*layers, nn.Linear(190, 9)).to(dtype)
+
+
+def check_steps_edits_and_resumes(name):
+    """On given gradients, so that only the step can differ. One rank's weights are edited."""
+    dtype, tolerance = getattr(torch, name), 0.01 if name == "float32" else 0.08
+    model = sharded(alone := large(dtype))
+    theirs = auto(alone, backend="torch", directions=5)
+    theirs.consolidate(alone, batches(dtype=dtype))
+    theirs.param_groups[0]["eps"] = (
+        0.1  # or Adam's first steps would be signs, which rounding flips
+    )
+    (ours := auto(model)).load_state_dict(theirs.state_dict())
+
+    def steps(model, optimizer, seed):
+        torch.manual_seed(seed)
+        for step in range(4):
+            if step == 2 and (RANK == 0 or model is alone):
+                parameters.local(model[2].weight).data[:3] += 0.5
+            for p in model.parameters():
+                grad = torch.randn(p.shape).to(dtype)
+                p.grad = grad if model is alone else distribute_tensor(grad, MESH, p.placements)
+            optimizer.step()
+        return whole(model.parameters())
+
+    start = whole(alone.parameters())
+    moved, wanted = (steps(*run, 0) - start for run in ((model, ours), (alone, theirs)))
+    assert_near(*(move.clamp(-0.1, 0.1) for move in (moved, wanted)), tolerance)
+    assert_near(ours.penalty(), theirs.penalty(), tolerance)
+    (other := sharded(alone)).load_state_dict(model.state_dict())
+    (resumed := auto(other)).load_state_dict(through_a_file(ours.state_dict()))
+    assert torch.equal(steps(other, resumed, 1), steps(model, ours, 1))
+
+
+def check_released_checkpoint(version):
+    """From the files of torch.distributed.checkpoint, and at two ranks from their state dicts."""
+    record = torch.load(FIXTURES / f"auto-sharded-{version}.pt", weights_only=True)
+    (folder := FOLDER / f"released-{version}-{WORLD}-{RANK}").mkdir()
+    for name, content in record["files"].items():
+        (folder / name).write_bytes(content)
+    for from_files in (True, False)[: 1 + (WORLD == 2)]:
+        fully_shard(model := record_auto.network("auto"), mesh=MESH)
+        optimizer = record_auto.wrap(model)
+        if from_files:
+            state = dict(
+                zip(("model", "optimizer"), api.get_state_dict(model, optimizer), strict=True)
+            )
+            dcp.load(state, checkpoint_id=folder)
+            api.set_state_dict(
+                model,
+                optimizer,
+                model_state_dict=state["model"],
+                optim_state_dict=state["optimizer"],
+            )
+        else:
+            state = torch.load(io.BytesIO(record["ranks"][RANK]), weights_only=True)
+            model.load_state_dict(state["model"]), optimizer.load_state_dict(state["optimizer"])
+        assert optimizer.strength == record["strength"]
+        assert optimizer.curvature.term(Diagonal).indices == (2, 3)
+        assert_near(optimizer.penalty(), record["penalty"])
+        moved = record_auto.train(model, optimizer, record["data"] * 3) - record["start"]
+        assert_near(moved, record["weights"] - record["start"], 1e-3)
 
 
 def check_moves_between_whole_and_sharded(name):

@@ -1,14 +1,17 @@
 """The native code under the sanitizers, and the CUDA code as far as it goes without a GPU."""
 
+import functools
 import sys
 
 import pytest
 import torch
 
 from csqn_ext import CSQNOptimizer, SlowPathWarning, kernels
+from csqn_ext.kernels import panels
 from csqn_ext.kernels.native import loader, selftest
 from native import builds, compare
-from support import mlp, random_task
+from rotated_layers import LARGE, given_layers
+from support import Backend, flat, mlp, random_task, step_with
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]
 
@@ -23,6 +26,26 @@ def test_agrees_with_the_twin_under_asan_and_ubsan(backend_name):
     done = builds.run_sanitized(library)
     assert done.stdout == "agrees with the twin\n", done.stdout + done.stderr[-3000:]
     assert "heap-buffer-overflow" in done.stderr  # the deliberate one, after the comparison
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_on_a_gpu_an_edit_stays_and_is_felt_a_step_later(monkeypatch, dtype):
+    library = loader.Library(compare.load(builds.shim("plain")), "cpu", "cuda")
+    monkeypatch.setattr(loader, "load", lambda device_type: library)
+    monkeypatch.setattr(panels, "_FEWEST", 10_000)  # so that the layer goes in strips
+    inner = functools.partial(torch.optim.Adam, lr=0.1, betas=(0.0, 0.0))
+    params, optimizer = given_layers(
+        Backend("native", "cpu"), [LARGE], inner, dtype, precision=torch.bfloat16
+    )
+    start, moved = flat(params), []
+    for step in range(5):
+        if step == 2:
+            params[0].data += 1
+        step_with(optimizer, params, [None, None])
+        if step == 2:  # the news of the edit is still under way
+            optimizer.load_state_dict(optimizer.state_dict())
+        moved.append((flat(params) - start).norm().item() / params[0].numel() ** 0.5)
+    assert moved == pytest.approx([0, 0, 1, 0.915, 0.83], abs=0.015)
 
 
 def without_barrier(index):

@@ -62,7 +62,8 @@ class CudaRotation:
                 outward = self._sweep(panel, Stage.RECALL, inward=False) if first.precise else None
                 inward = self._sweep(panel, Stage.DISTANCE, outward, inward=True)
                 self._sweep(panel, Stage.SETTLE, inward)
-            dtype = torch.bfloat16 if first.narrow and self._has_bfloat16 else None
+            narrow = first.narrow and self._has_bfloat16 and not (renews and first.precise)
+            dtype = torch.bfloat16 if narrow else None
             inward = self._sweep(panel, Stage.GRADIENT, inward=True, dtype=dtype)
             outward = self._sweep(panel, Stage.UPDATE, inward, inward=False, dtype=dtype)
             self._sweep(panel, Stage.STORE, outward)

@@ -170,7 +170,9 @@ class NativeKernel(Kernel):
         if native:
             if self._adapters is None or self._adapters.slots is not table.slots:
                 with self.exactly():
-                    self._adapters = CpuAdapters(self._library, self.adapted, self.params, table.slots)
+                    self._adapters = CpuAdapters(
+                        self._library, self.adapted, self.params, table.slots
+                    )
             self._adapters.add_gradients(table, strength)
 
     def _make_gradients(self, indices: Iterable[int]) -> None:
