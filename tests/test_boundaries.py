@@ -1,6 +1,7 @@
 """The library's modules keep out of each other's private names, and out of the benchmarks."""
 
 import ast
+import graphlib
 
 import pytest
 
@@ -35,6 +36,25 @@ def test_the_benchmarks_import_only_public_names():
     sources = {n.module for t in trees for n in ast.walk(t) if isinstance(n, ast.ImportFrom)}
     ours = {source for source in sources if source and source.startswith("csqn_ext")}
     assert {"csqn_ext"} <= ours <= {"csqn_ext", "csqn_ext.integrations.transformers"}
+
+
+def test_the_kernels_import_no_circle_and_planning_knows_no_back_end():
+    folder = ROOT / "csqn_ext" / "kernels"
+
+    def imported(path):
+        for node in ast.walk(LIBRARY[path]):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for target in (source, *(source / alias.name for alias in node.names)):
+                    yield target.with_suffix(".py")
+
+    modules = {path for path in LIBRARY if folder in path.parents}
+    graph = {path: modules.intersection(imported(path)) for path in modules}
+    graphlib.TopologicalSorter(graph).prepare()
+    users = {path for path in modules if folder / "base.py" in graph[path]}
+    assert {path.name for path in users} == {"__init__.py", "reference.py", "kernel.py"}
+    for path in folder.glob("[a-z]*.py"):
+        assert not any(target.parent.name == "native" for target in graph[path])
 
 
 OF_NAMED_TUPLES = {"_make", "_replace"}

@@ -33,7 +33,7 @@ struct PatchStage {
     return kMemory != kMixed ? kMemory : strip.narrow ? kBFloat16 : kFloat32;
   }
 
-  __device__ __forceinline__ Values read(int64_t i, int64_t row, int64_t column) const {
+  __device__ __forceinline__ Values read(int64_t i, int row, int column, int place) const {
     constexpr bool kUpdates = kStage == Stage::kUpdate, kStores = kStage == Stage::kStore;
     constexpr bool kHasGradient = kUpdates || kStage == Stage::kGradient;
     const bool from_anchor = kStage == Stage::kDistance || (kStores && precise);
@@ -43,7 +43,7 @@ struct PatchStage {
     Values v{};
     if (kUpdates || kStores || kStage == Stage::kSettle ||
         (kStage == Stage::kDistance && precise)) {
-      v.low = load(strip.memory, memory_dtype(), patch.place + row * patch.pitch + column);
+      v.low = load(strip.memory, memory_dtype(), place);
     }
     if (from_weight) v.weight = At(entry, head.param, entry.param, i).get();
     if (kHasGradient) v.grad = At(entry, live.grad, entry.grad, i).get();
@@ -62,7 +62,7 @@ struct PatchStage {
   }
 
   // Returns the element's part of the checksum.
-  __device__ __forceinline__ uint64_t write(int64_t i, int64_t place, Values v) const {
+  __device__ __forceinline__ uint64_t write(int64_t i, int place, Values v) const {
     const Rule& rule = live.rule;
     const auto set_weight = [&](float value) {
       return At(entry, head.param, entry.param, i).set(value);
@@ -95,28 +95,30 @@ struct PatchStage {
     return 0;
   }
 
-  // Elements [begin, end) of the patch. Returns this thread's part of the checksum.
-  __device__ __forceinline__ uint64_t run(int64_t begin, int64_t end) const {
-    constexpr int kCount = kUniform == kMixed ? 1 : kAtOnce;
-    const int64_t rows_on = kSpanThreads / patch.columns, columns_on = kSpanThreads % patch.columns;
-    int64_t at = begin + threadIdx.x, row = at / patch.columns, column = at % patch.columns;
+  // Elements [begin, end) of the patch. Returns this thread's part of the checksum. Within a patch
+  // everything counts in 32 bits, to save registers.
+  __device__ __forceinline__ uint64_t run(int begin, int end) const {
+    // `update` has many loads for each element, and too few registers for more.
+    constexpr int kCount = kUniform == kMixed ? 1 : kStage == Stage::kUpdate ? 2 : kAtOnce;
+    const int columns = patch.columns, pitch = patch.pitch;
+    const int rows_on = kSpanThreads / columns, columns_on = kSpanThreads % columns;
+    int at = begin + threadIdx.x, row = at / columns, column = at % columns;
     uint64_t checksum = 0;
 #pragma unroll 1
     for (; at < end; at += kCount * kSpanThreads) {
       Values values[kCount];
-      int64_t places[kCount];
+      int places[kCount];
 #pragma unroll
-      for (int j = 0; j < kCount; ++j) {
-        if (at + j * kSpanThreads < end)
-          values[j] = read(patch.start + at + j * kSpanThreads, row, column);
-        places[j] = patch.place + row * patch.pitch + column;
+      for (int j = 0, i = at; j < kCount; ++j, i += kSpanThreads) {
+        if (i >= end) break;
+        places[j] = int(patch.place) + row * pitch + column;
+        values[j] = read(patch.start + i, row, column, places[j]);
         row += rows_on, column += columns_on;
-        if (column >= patch.columns) ++row, column -= patch.columns;
+        if (column >= columns) ++row, column -= columns;
       }
 #pragma unroll
-      for (int j = 0; j < kCount; ++j) {
-        if (at + j * kSpanThreads < end)
-          checksum += write(patch.start + at + j * kSpanThreads, places[j], values[j]);
+      for (int j = 0, i = at; j < kCount; ++j, i += kSpanThreads) {
+        if (i < end) checksum += write(patch.start + i, places[j], values[j]);
       }
     }
     return checksum;
@@ -146,7 +148,7 @@ __device__ __forceinline__ int64_t find_patch(const Strip& strip, int64_t index)
 }
 
 template <Stage kStage>
-__global__ void __launch_bounds__(kSpanThreads) stage_kernel(Strip strip) {
+__global__ void __launch_bounds__(kSpanThreads, 2) stage_kernel(Strip strip) {
   constexpr bool kInEveryStep = kStage < Stage::kRecall;
   const int64_t start = int64_t{blockIdx.x} * kSpan, stop = start + kSpan;
   for (int64_t i = find_patch(strip, start); i < strip.count; ++i) {

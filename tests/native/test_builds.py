@@ -1,6 +1,7 @@
 """The native code under the sanitizers, and the CUDA code as far as it goes without a GPU."""
 
 import functools
+import shutil
 import sys
 
 import pytest
@@ -9,9 +10,10 @@ import torch
 from csqn_ext import CSQNOptimizer, SlowPathWarning, kernels
 from csqn_ext.kernels import panels
 from csqn_ext.kernels.native import loader, selftest
+from distributed.launching import assert_passed, torchrun
 from native import builds, compare
 from rotated_layers import LARGE, given_layers
-from support import Backend, flat, mlp, random_task, step_with
+from support import ROOT, Backend, flat, mlp, random_task, step_with
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]
 
@@ -46,6 +48,15 @@ def test_on_a_gpu_an_edit_stays_and_is_felt_a_step_later(monkeypatch, dtype):
             optimizer.load_state_dict(optimizer.state_dict())
         moved.append((flat(params) - start).norm().item() / params[0].numel() ** 0.5)
     assert moved == pytest.approx([0, 0, 1, 0.915, 0.83], abs=0.015)
+
+
+def test_the_cuda_code_on_sharded_weights(tmp_path):
+    worker = ROOT / "tests" / "distributed" / "shim_worker.py"
+    checks = [f"{dtype}:agrees" for dtype in ("float32", "bfloat16")]
+    shutil.copy(builds.shim("plain"), tmp_path)
+    done = torchrun(2, worker, tmp_path, *checks)
+    for check in checks:
+        assert_passed(check, "shim_worker", 2, tmp_path, done)
 
 
 def without_barrier(index):

@@ -13,10 +13,14 @@ from .. import panels
 from ..distances import Distances
 from ..layers import Layer
 from ..panels import Panel, Patch, Rotation
+from ..plan import Unsupported
 from . import records
 from .loader import Library
 from .records import Stage
 from .table import Table
+
+_MOST_ELEMENTS = 1 << 30
+"""Of a strip, within which the kernels count in 32 bits."""
 
 
 class CudaRotation:
@@ -40,6 +44,8 @@ class CudaRotation:
         self._work = library.module.Strip()
         self._work.device = device.index or 0
         strips = [strip for panel in self._panels for strip in panel.strips]
+        if any(strip.size >= _MOST_ELEMENTS for strip in strips):
+            raise Unsupported("a weight with 2^30 entries for a few indices of its first dimension")
         self._launches = {strip: self._pack(strip.patches, entries) for strip in strips}
         self._everything = self._pack([p for strip in strips for p in strip.patches], entries)
 
