@@ -87,6 +87,13 @@ void bind_rotation(py::module_& m) {
       .def("workspace_bytes", [](const Layers& layers,
                                  bool sharded) { return csqn::workspace_bytes(layers, sharded); })
       .def("sums_size", &csqn::sums_size)
+      .def(
+          "weigh",
+          [](const Layers& layers, uintptr_t out) {
+            csqn::weigh(layers, reinterpret_cast<double*>(out));
+          },
+          no_gil)
+      .def("add_gradients", py::overload_cast<const Layers&>(&csqn::add_gradients), no_gil)
       .def("rotated_step", &csqn::rotated_step, no_gil);
 
   using csqn::Adapters;
@@ -96,7 +103,7 @@ void bind_rotation(py::module_& m) {
   adapters.def_readwrite("variant", &Adapters::variant)
       .def_readwrite("threads", &Adapters::threads)
       .def("workspace_bytes", [](const Adapters& all) { return csqn::workspace_bytes(all); })
-      .def("add_gradients", &csqn::add_gradients, no_gil);
+      .def("add_gradients", py::overload_cast<const Adapters&>(&csqn::add_gradients), no_gil);
 }
 #endif
 

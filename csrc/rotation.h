@@ -27,6 +27,13 @@
 //
 // A renewal's products are in float32. So are those of the step after it, for 16-bit weights: if
 // they are edited at every step, each renewal would take in the rounding of the last `store`.
+//
+// The CPU also has stages for the penalty on its own, in float32 and without D:
+//
+//   moved               X = W - anchor                                       in
+//   weigh      in       the energy
+//   pull       in       X = strength * curvature * rotated X; grad += X      out
+//   push       out      grad -= low
 #pragma once
 
 #include "scalar.h"
@@ -34,7 +41,19 @@
 
 namespace csqn {
 
-enum class Stage { kCheck, kGradient, kUpdate, kStore, kRecall, kDistance, kSettle };
+enum class Stage {
+  kCheck,
+  kGradient,
+  kUpdate,
+  kStore,  // a step
+  kRecall,
+  kDistance,
+  kSettle,  // a renewal
+  kMoved,
+  kWeigh,
+  kPull,
+  kPush,
+};
 
 // Adam's weight decay is part of the gradient, and acts on the weight, not on the distance.
 CSQN_INLINE float task_gradient(const Rule& r, float weight, float grad) {

@@ -33,6 +33,7 @@ __all__ = [
 BACKENDS = ("auto", "native", "torch")
 
 
+@torch.compiler.disable
 def bind(backend: str, state: Protection, distances: Distances, precision: torch.dtype) -> Kernel:
     """The kernel for this curvature and these parameters."""
     if backend == "torch":

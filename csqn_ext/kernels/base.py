@@ -84,10 +84,8 @@ class Kernel(ABC):
         """dᵀBd, of the weights as they are."""
         with self.exactly():
             sums = self.flat_sums()
-            for panel in self._panels_of(self._all_bases):
-                inward = panel.project(self.moved, inward=True)
-                for patch in panel.patches:
-                    sums[0] += (self._rotated(inward, patch).square_() * patch.curvature()).sum()
+            if self._all_bases:
+                sums[0] += self.basis_energy(self._all_bases)
             sums = self.layout.sum_shards(sums)
             energy = sums[0] + (self._signs * sums[1:].square()).sum()
             params = self.layout.gathered(self.params, self.pulled)
@@ -111,14 +109,29 @@ class Kernel(ABC):
         if not (bases or self._dense_blocks or (adapters and self.adapted)):
             return
         with self.exactly():
-            for panel in self._panels_of(bases):
-                self._add_panel_gradients(panel, strength)
+            if bases:
+                self.add_basis_gradients(bases, strength)
             for block in self._dense_blocks:
                 self.add_to_gradients(block.gradients(self.params, self.anchors), strength)
             params = self.layout.gathered(self.params, self.pulled if adapters else ())
             for stack in self._adapter_stacks if adapters else ():
                 pieces = ((i, self.layout.own(i, grad)) for i, grad in stack.gradients(params))
                 self.add_to_gradients(pieces, strength)
+
+    def basis_energy(self, bases: tuple[int, ...]) -> Tensor:
+        """This process's share of dᵀBd, for the layers with these numbers."""
+        energy = self.curvature.like.new_zeros(())
+        for panel in self._panels_of(bases):
+            inward = panel.project(self.moved, inward=True)
+            for patch in panel.patches:
+                squares = self._rotated(inward, patch).square_().view(len(patch.row_values), -1)
+                energy += patch.row_values @ squares @ patch.column_values
+        return energy
+
+    def add_basis_gradients(self, bases: tuple[int, ...], strength: float) -> None:
+        """`add_gradient` for the layers with these numbers."""
+        for panel in self._panels_of(bases):
+            self._add_panel_gradients(panel, strength)
 
     def add_to_gradients(self, parts: Iterable[tuple[int, Tensor]], strength: float) -> None:
         """Each part comes with its parameter's index."""
@@ -164,11 +177,12 @@ class Kernel(ABC):
             return stacks_of(self.adapted, self.params)
 
     def _rotated(self, inward: Rotation, patch: Patch) -> Tensor:
-        return self.moved(patch).sub_(inward.low(patch))
+        return self.moved(patch).contiguous().sub_(inward.low(patch))
 
     def _add_panel_gradients(self, panel: Panel, strength: float) -> None:
         inward = panel.project(self.moved, inward=True)
 
+        @functools.lru_cache(None if len(panel.strips) == 1 else 0)
         def pull(patch: Patch) -> Tensor:
             return self._rotated(inward, patch).mul_(patch.curvature())
 

@@ -52,4 +52,11 @@ void rotated_step(const Layers& layers);
 // leave this process's share of the checksums.
 void run_stage(const Layers& layers, Stage stage);
 
+// energies[layer.number] = strength * d^T B d, of the weights as they are. Not under FSDP2.
+void weigh(const Layers& layers, double* energies);
+
+// grad += strength * B d, for every entry that is not frozen. Not under FSDP2. It adds two large
+// terms that nearly cancel, one after the other, so it is for gradients in float32.
+void add_gradients(const Layers& layers);
+
 }  // namespace csqn

@@ -6,7 +6,8 @@
 namespace csqn::cpu {
 namespace {  // see CSQN_INLINE
 
-constexpr int kHeight = 6;  // rows of one block of a product
+constexpr int kHeight = 6;                           // rows of one block of a product
+constexpr int kWordsPerLine = kLanes == 16 ? 1 : 4;  // that a block adds for each line it requests
 
 // The rows of a tile that will soon be read, in each of some tensors. The products touch only the
 // caches, so the memory would idle during them, and the arithmetic during the stages. Requesting a
@@ -74,9 +75,7 @@ void multiply_block(const Product& p, int64_t row, int64_t column, Upcoming& upc
     if (!term.depth) continue;
     const int64_t apart = term.left.row, left_step = term.left.step, right_step = term.right.step;
     const float *left = term.left.data + row * apart, *right = term.right.at(0, column);
-#pragma GCC unroll 1
-    for (int64_t w = term.depth; w; --w, left += left_step, right += right_step) {
-      request_line(upcoming, now);
+    const auto add_word = [&]() __attribute__((always_inline)) {
       Vec b[kVectors];
 #pragma GCC unroll 4
       for (int j = 0; j < kVectors; ++j) b[j] = widen(right + j * kLanes);
@@ -86,7 +85,17 @@ void multiply_block(const Product& p, int64_t row, int64_t column, Upcoming& upc
 #pragma GCC unroll 4
         for (int j = 0; j < kVectors; ++j) sums[i][j] = Word::dot(a, b[j], sums[i][j]);
       }
+      left += left_step, right += right_step;
+    };
+    int64_t w = term.depth;
+#pragma GCC unroll 1
+    for (; w >= kWordsPerLine; w -= kWordsPerLine) {
+      request_line(upcoming, now);
+#pragma GCC unroll 4
+      for (int i = 0; i < kWordsPerLine; ++i) add_word();
     }
+#pragma GCC unroll 1
+    for (; kWordsPerLine > 1 && w; --w) add_word();
   }
   upcoming.now = now;
   const int64_t pitch = p.pitch;

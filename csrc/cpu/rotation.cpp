@@ -117,14 +117,14 @@ Band weight_part(const Layer& layer, Band band) {
 }
 
 // The stage's arithmetic on a band: on each row of the weight, and then on the bias.
-void visit_band(const Job& job, const Band& band, Checksum& checksum) {
+void visit_band(const Job& job, const Band& band, Totals& totals) {
   const Layer& layer = job.layer;
   const float strength = layer.penalized ? job.all.strength : 0;
   alignas(64) float buffers[4][kLongestRun];
   const auto visit = [&](int64_t entry, const Rule& rule, int64_t start, int64_t count, float* x,
                          float value, const float* values) {
     const Segment s = segment_of(job.all.entries, entry, start, 0, count);
-    kRuns[int(job.stage)]({job, s, rule, x, strength * value, values, checksum, buffers});
+    kRuns[int(job.stage)]({job, s, rule, x, strength * value, values, totals, buffers});
   };
   const auto rule_of = [&](int64_t entry) {
     return unbiased(job.all.live[entry].rule, job.all.entries[entry].head.device_step);
@@ -187,7 +187,7 @@ void tile(const Job& job, int64_t index, Arena own) {
   const Right packed_rows = in_panels(memory.packed_rows, kSumDepth);
   const int64_t mixed_pitch = round_up(words<Word>(right_k), kLanes);
 
-  Checksum checksum{};
+  Totals totals{};
   const Band weights = weight_part(layer, {nullptr, 0, top, bottom - top, column, columns});
   Upcoming upcoming = upcoming_of(job, top, column, weights.columns);
   upcoming.allow(top, least(top + kBand, top + weights.rows));
@@ -211,7 +211,7 @@ void tile(const Job& job, int64_t index, Arena own) {
       multiply<Word>({band.x, band.pitch, band.rows, columns, Write::kAssign, {of_p, of_s}},
                      upcoming);
     }
-    visit_band(job, band, checksum);
+    visit_band(job, band, totals);
 
     upcoming.allow(row + kBand, least(row + kBand + kAhead, weights.row + weights.rows));
     if (!projecting) continue;
@@ -225,17 +225,19 @@ void tile(const Job& job, int64_t index, Arena own) {
     if (row + kBand - summed == kSumDepth * Word::kValues) add_to_s(row + band.rows);
   }
   if (job.checksum) {
+    const Checksum checksum = totals.checksum;
     __atomic_fetch_add(job.checksum, uint64_t{checksum.high} << 32 | checksum.low,
                        __ATOMIC_RELAXED);
   }
-  if (!projecting) return;
-  if (summed < bottom || top == bottom) add_to_s(bottom);
+  if (projecting && (summed < bottom || top == bottom)) add_to_s(bottom);
 
-  if (job.thin.second_s && t.columns.count == 1) return;
+  if (!takes_turns(job)) return;
   const int64_t turn = job.first_turn + index;
   while (__atomic_load_n(job.turn, __ATOMIC_ACQUIRE) != turn) sched_yield();
-  if (adds_to_s) add_to(job.thin.s + column, t.s_pitch, {s, s_pitch, left_k, columns});
-  if (across)
+  if (!projecting) *job.energy += totals.energy;
+  if (projecting && adds_to_s)
+    add_to(job.thin.s + column, t.s_pitch, {s, s_pitch, left_k, columns});
+  if (projecting && across)
     add_to(job.thin.p + top * t.p_pitch, t.p_pitch, {p, t.p_pitch, bottom - top, right_k});
   __atomic_store_n(job.turn, turn + 1, __ATOMIC_RELEASE);
 }

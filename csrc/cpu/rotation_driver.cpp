@@ -30,6 +30,7 @@ struct Team {
 struct alignas(64) Progress {
   int64_t turn = 0;
   uint64_t seen = 0, written = 0;
+  double energy = 0;
 };
 
 // Takes a layer through stages. Each thread of the team has its own.
@@ -39,7 +40,8 @@ class Runner {
          Progress& progress)
       : kernels_(*supported()[all.variant].rotation),
         team_(team),
-        job_{all, layer, tiling_of(layer), {}, {}, false, nullptr, &progress.turn, 0} {
+        job_{all,   layer,   tiling_of(layer), {}, {},
+             false, nullptr, &progress.turn,   0,  &progress.energy} {
     job_.thin = thin_of(layer, job_.tiling, thin, sums);
   }
 
@@ -55,7 +57,7 @@ class Runner {
     }
     const int64_t tiles = tiling.rows.count * tiling.columns.count;
     team_.run(kernels_.tile, job_, tiles);
-    if (projects(stage)) job_.first_turn += tiles;
+    if (takes_turns(job_)) job_.first_turn += tiles;
   }
 
   // Under FSDP2 each process holds some columns of the bias's row, so that row of P is a sum too.
@@ -218,6 +220,20 @@ void run_stage(const Layers& all, Stage stage) {
     if (sums_weights && team.rank == 0) all.checksums[layer.number] = progress.seen;
   };
   for_layers(all, true, run);
+}
+
+void weigh(const Layers& all, double* energies) {
+  for_layers(all, false,
+             [&](Runner& runner, const Layer& layer, const Team& team, Progress& progress) {
+               runner.run(Stage::kMoved), runner.run(Stage::kWeigh);
+               if (team.rank == 0) energies[layer.number] = progress.energy;
+             });
+}
+
+void add_gradients(const Layers& all) {
+  for_layers(all, false, [](Runner& runner, const Layer&, const Team&, Progress&) {
+    runner.run(Stage::kMoved), runner.run(Stage::kPull), runner.run(Stage::kPush);
+  });
 }
 
 int64_t workspace_bytes(const Adapters& all) {

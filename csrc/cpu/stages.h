@@ -9,6 +9,12 @@ namespace {  // see CSQN_INLINE
 
 constexpr int kLongestRun = kTileColumns + kColumnUnit;
 
+// What a tile adds up.
+struct Totals {
+  Checksum checksum;
+  double energy;
+};
+
 struct Run {
   const Job& job;
   const Segment& s;
@@ -16,7 +22,7 @@ struct Run {
   float* x;  // holds `low`, and takes X
   float pull;
   const float* values;  // times `pull`: strength * curvature
-  Checksum& checksum;
+  Totals& totals;
   float (*buffers)[kLongestRun];  // four
 };
 
@@ -28,7 +34,7 @@ CSQN_INLINE const float* weights_to_decay(const Run& r) {
   return r.rule.coupled_decay != 0 ? weights_of(r) : r.values;
 }
 
-void check_run(const Run& r) { absorb_segment(r.checksum, r.s, weights_of(r)); }
+void check_run(const Run& r) { absorb_segment(r.totals.checksum, r.s, weights_of(r)); }
 
 void gradient_run(const Run& r) {
   if (r.job.checksum) check_run(r);
@@ -86,7 +92,7 @@ void store_run(const Run& r) {
     for (int i = 0; i < count; ++i) weight[i] -= low[i];
   }
   close(r.s, r.s.param, weight);
-  absorb_segment(r.checksum, r.s, weight);
+  absorb_segment(r.totals.checksum, r.s, weight);
 }
 
 void recall_run(const Run& r) { memcpy(r.x, distance_of(r), r.s.count * sizeof(float)); }
@@ -115,9 +121,50 @@ void settle_run(const Run& r) {
   for (int i = 0; i < count; ++i) distance[i] -= low[i];
 }
 
+void moved_run(const Run& r) {
+  const int count = r.s.count;
+  const float *weight = weights_of(r), *anchor = open(r.s, r.s.anchor, r.buffers[1]);
+  float* x = r.x;
+  const bool rotated = r.job.stage != Stage::kMoved;
+#pragma omp simd
+  for (int i = 0; i < count; ++i) x[i] = weight[i] - anchor[i] - (rotated ? x[i] : 0);
+}
+
+void weigh_run(const Run& r) {
+  moved_run(r);
+  const float *x = r.x, *values = r.values;
+  float sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int i = 0; i < r.s.count; ++i) sum += values[i] * x[i] * x[i];
+  r.totals.energy += r.pull * sum;
+}
+
+void add_to_gradient(const Run& r, float sign) {
+  if (r.rule.kind == kFrozen) return;
+  const int count = r.s.count;
+  const Operand operand = grad_of(r.job.all.live, r.s);
+  float *grad = open(r.s, operand, r.buffers[1]), *x = r.x;
+#pragma omp simd
+  for (int i = 0; i < count; ++i) grad[i] += sign * x[i];
+  close(r.s, operand, grad);
+}
+
+void pull_run(const Run& r) {
+  moved_run(r);
+  const int count = r.s.count;
+  const float pull = r.pull, *values = r.values;
+  float* x = r.x;
+#pragma omp simd
+  for (int i = 0; i < count; ++i) x[i] *= pull * values[i];
+  add_to_gradient(r, 1);
+}
+
+void push_run(const Run& r) { add_to_gradient(r, -1); }
+
 // In the order of Stage.
 constexpr void (*kRuns[])(const Run&) = {check_run,  gradient_run, update_run, store_run,
-                                         recall_run, distance_run, settle_run};
+                                         recall_run, distance_run, settle_run, moved_run,
+                                         weigh_run,  pull_run,     push_run};
 
 // What a stage will read of the weight: `count` elements of each row, from (row, column) on.
 Upcoming upcoming_of(const Job& job, int64_t row, int64_t column, int64_t count) {
@@ -134,10 +181,11 @@ Upcoming upcoming_of(const Job& job, int64_t row, int64_t column, int64_t count)
   };
   const Stage stage = job.stage;
   const bool precise = job.layer.precise, updates = stage == Stage::kUpdate;
-  const bool from_anchor = stage == Stage::kDistance || (stage == Stage::kStore && precise);
-  add(updates || stage == Stage::kGradient, job.all.live[job.layer.weight].grad, entry.grad);
-  add(job.checksum || stage == Stage::kDistance || (updates && !precise), entry.head.param,
-      entry.param);
+  const bool moved = stage == Stage::kDistance || (stage >= Stage::kMoved && stage != Stage::kPush);
+  const bool from_anchor = moved || (stage == Stage::kStore && precise);
+  add(updates || stage == Stage::kGradient || stage >= Stage::kPull,
+      job.all.live[job.layer.weight].grad, entry.grad);
+  add(job.checksum || moved || (updates && !precise), entry.head.param, entry.param);
   add(updates, entry.head.first, entry.first);
   add(updates, entry.head.second, entry.second);
   add(from_anchor, entry.head.anchor, entry.anchor);

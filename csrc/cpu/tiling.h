@@ -145,20 +145,29 @@ struct Job {
   uint64_t* checksum;  // to add the weights' to, if any
   int64_t* turn;       // counts the tiles that have added their shares, from first_turn on
   int64_t first_turn;
+  double* energy;  // for `weigh` to add to
 };
 
 CSQN_INLINE bool projects(Stage stage) {
-  return stage != Stage::kCheck && stage != Stage::kStore && stage != Stage::kSettle;
+  return stage == Stage::kGradient || stage == Stage::kUpdate || stage == Stage::kRecall ||
+         stage == Stage::kDistance || stage == Stage::kMoved || stage == Stage::kPull;
+}
+
+// Whether a stage expands a rotation into the basis.
+CSQN_INLINE bool expands_inward(Stage stage) {
+  return stage == Stage::kUpdate || stage == Stage::kSettle || stage == Stage::kWeigh ||
+         stage == Stage::kPull;
 }
 
 CSQN_INLINE bool expands(Stage stage, const Layer& layer) {
   if (stage == Stage::kDistance) return layer.precise;
-  return stage == Stage::kUpdate || stage == Stage::kStore || stage == Stage::kSettle;
+  return expands_inward(stage) || stage == Stage::kStore || stage == Stage::kPush;
 }
 
-// Whether the rotation that a stage expands goes into the basis.
-CSQN_INLINE bool expands_inward(Stage stage) {
-  return stage == Stage::kUpdate || stage == Stage::kSettle;
+// Whether the tiles of a stage have shares to add up, for which they take turns.
+CSQN_INLINE bool takes_turns(const Job& job) {
+  if (job.stage == Stage::kWeigh) return true;
+  return projects(job.stage) && !(job.thin.second_s && job.tiling.columns.count == 1);
 }
 
 using Task = void (*)(const Job&, int64_t index, Arena own);

@@ -172,6 +172,7 @@ __global__ void __launch_bounds__(kSpanThreads, 2) stage_kernel(Strip strip) {
 }
 
 inline auto stage_kernel_for(Stage stage) {
+  if (stage > Stage::kSettle) throw std::invalid_argument("only the CPU has this stage");
   void (*const kernels[])(Strip) = {stage_kernel<Stage::kCheck>,  stage_kernel<Stage::kGradient>,
                                     stage_kernel<Stage::kUpdate>, stage_kernel<Stage::kStore>,
                                     stage_kernel<Stage::kRecall>, stage_kernel<Stage::kDistance>,

@@ -123,7 +123,8 @@ def test_the_result_does_not_depend_on_the_thread_count(native, dtype):
         for threads in counts:
             torch.set_num_threads(threads)
             step_with(optimizer, params, [torch.randn(p.shape) for p in params])
-        return flat(params)
+        optimizer.apply_penalty()
+        return flat([*params, *(p.grad for p in params), optimizer.penalty()])
 
     before = torch.get_num_threads()
     try:
@@ -132,9 +133,12 @@ def test_the_result_does_not_depend_on_the_thread_count(native, dtype):
         torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("name", ["tiles both ways", "channels last", "a stack"])
-def test_the_penalty_and_its_gradient_in_strips(backend, name):
-    params, optimizer = given_layers(backend, FORMS[name], ADAM, BF16, precision=BF16)
+@pytest.mark.parametrize(
+    "name", ["tiles both ways", "the bias alone in the last band", "channels last", "a stack"]
+)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 1e-5), (BF16, 3e-3)])
+def test_the_penalty_and_its_gradient(backend, name, dtype, tolerance):
+    params, optimizer = given_layers(backend, FORMS[name], ADAM, dtype, precision=BF16)
     oracle = Oracle(params, optimizer, ADAM)
     for p in params:
         p.data += torch.randn_like(p)
@@ -146,7 +150,7 @@ def test_the_penalty_and_its_gradient_in_strips(backend, name):
     (penalty := STRENGTH / 2 * energy).backward()
     optimizer.apply_penalty()
     assert_near(optimizer.penalty(), penalty, 1e-5)
-    assert_near(flat_grad(params), flat_grad(weights), 3e-3)
+    assert_near(flat_grad(params), flat_grad(weights), tolerance)
 
 
 def test_no_scratch_memory_is_as_large_as_a_layer(backend):

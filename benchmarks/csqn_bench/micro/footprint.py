@@ -56,6 +56,8 @@ def _row(model: nn.Module, old: list[Any]) -> dict[str, float]:
 def _steps(optimizer: torch.optim.Optimizer) -> None:
     for _ in range(3):
         optimizer.step()
+    if isinstance(optimizer, CSQNOptimizer):
+        optimizer.penalty()
 
 
 def _file_size(optimizer: torch.optim.Optimizer) -> int:

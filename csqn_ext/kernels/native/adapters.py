@@ -12,6 +12,7 @@ from ..layers import Side
 from . import records
 from .loader import Library
 from .records import Slot
+from .scratch import Scratch
 from .table import Table
 
 
@@ -42,12 +43,9 @@ class CpuAdapters:
             len(blocks),
             library.index,
         )
-        self._workspace = torch.empty(0, dtype=torch.uint8, device="cpu")
 
-    def add_gradients(self, table: Table, strength: float) -> None:
+    def add_gradients(self, table: Table, strength: float, scratch: Scratch) -> None:
         """`table` has been sent."""
         work = table.point(self._work)
-        if len(self._workspace) != (size := work.workspace_bytes()):
-            self._workspace = self._workspace.new_zeros(size)
-        work.workspace, work.strength = self._workspace.data_ptr(), strength
+        work.workspace, work.strength = scratch.address(work.workspace_bytes()), strength
         work.add_gradients()

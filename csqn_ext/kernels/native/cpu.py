@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import layers as geometry
 from .. import panels
 from ..distances import Distances
-from ..layers import Layer
+from ..layers import Layer, batches
 from . import records
 from .loader import Library
 from .records import Stage
+from .scratch import Scratch
 from .table import Table
 
 
@@ -28,26 +28,46 @@ class CpuRotation:
         layers: Sequence[Layer],
         entries: Mapping[int, int],
         distances: Distances,
+        scratch: Scratch,
     ) -> None:
         self._distances, self._layout = distances, distances.curvature.layout
         self._sharded = self._layout.mesh is not None
         # The layers that are renewed most often come first, so a renewal sends only a wave's start.
         layers = sorted(layers, key=lambda layer: layer.narrow)
-        waves = geometry.batches(layers, panels.few_calls(layers)) if self._sharded else [layers]
+        waves = batches(layers, panels.few_calls(layers)) if self._sharded else [layers]
         self._waves = [_Wave(library, wave, entries, distances) for wave in waves]
         size = max((wave.work.sums_size() for wave in self._waves if self._sharded), default=0)
         self._sums = distances.curvature.like.new_zeros(size)
-        self._workspace, self._threads = torch.empty(0), 0
+        self._scratch = scratch
+        self._sizes: dict[int, int] = {}
+        """The bytes of scratch memory that it needs, by the number of threads."""
 
     def step(self, table: Table, strength: float) -> None:
-        for wave in self._waves:
-            table.point(wave.work).strength = strength
-        if self._threads != torch.get_num_threads():
-            self._make_room()
+        self._point(table, strength)
         if self._sharded:
             self._step_sharded()
         else:
             self._waves[0].work.rotated_step()
+
+    def energy(self, table: Table) -> Tensor:
+        """The layers' dᵀBd. Like `add_gradients`, it is not for shards."""
+        self._point(table, 1.0)
+        energies = torch.zeros(len(self._distances.due), dtype=torch.float64, device="cpu")
+        self._waves[0].work.weigh(energies.data_ptr())
+        return energies.sum()
+
+    def add_gradients(self, table: Table, strength: float) -> None:
+        """grad += strength · Bd, for gradients in float32."""
+        self._point(table, strength)
+        self._waves[0].work.add_gradients()
+
+    def _point(self, table: Table, strength: float) -> None:
+        works = [table.point(wave.work) for wave in self._waves]
+        if (threads := torch.get_num_threads()) not in self._sizes:
+            self._sizes[threads] = max((w.workspace_bytes(self._sharded) for w in works), default=0)
+        for work in works:
+            work.strength, work.sums = strength, self._sums.data_ptr()
+            work.workspace = self._scratch.address(self._sizes[threads])
 
     def _step_sharded(self) -> None:
         checksums, due = self._distances.checksums, self._distances.due
@@ -71,13 +91,6 @@ class CpuRotation:
             work.run_stage(stage)
             if stage is not stages[-1] and len(sums):
                 torch.distributed.all_reduce(sums, group=self._layout.mesh.get_group())
-
-    def _make_room(self) -> None:
-        size = max((wave.work.workspace_bytes(self._sharded) for wave in self._waves), default=0)
-        self._workspace = torch.zeros(size, dtype=torch.uint8, device="cpu")
-        self._threads = torch.get_num_threads()
-        for wave in self._waves:
-            wave.work.workspace, wave.work.sums = self._workspace.data_ptr(), self._sums.data_ptr()
 
 
 class _Wave:

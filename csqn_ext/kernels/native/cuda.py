@@ -19,6 +19,8 @@ from .loader import Library
 from .records import Stage
 from .table import Table
 
+_AMPERE = (8, 0)
+"""The first GPUs whose tensor cores take bfloat16."""
 _MOST_ELEMENTS = 1 << 30
 """Of a strip, within which the kernels count in 32 bits."""
 
@@ -35,11 +37,8 @@ class CudaRotation:
     ) -> None:
         self._distances, self._layout = distances, distances.curvature.layout
         self._device = device = distances.curvature.like.device
-        # Before Ampere, torch only emulates bfloat16.
-        self._has_bfloat16 = device.type != "cuda" or torch.cuda.get_device_capability(device) >= (
-            8,
-            0,
-        )
+        capability = torch.cuda.get_device_capability(device) if device.type == "cuda" else _AMPERE
+        self._has_bfloat16 = capability >= _AMPERE
         self._panels = panels.arrange(layers, self._layout, panels.few_calls(layers))
         self._work = library.module.Strip()
         self._work.device = device.index or 0

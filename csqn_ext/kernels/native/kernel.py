@@ -28,6 +28,7 @@ from .cpu import CpuRotation
 from .cuda import CudaRotation
 from .loader import Library
 from .records import Slot
+from .scratch import Scratch
 from .table import Table, check_disjoint
 
 _READ_ONLY: Mapping[int, State] = {}
@@ -64,7 +65,11 @@ class NativeKernel(Kernel):
         self._adding: tuple[list[bool], dict[int, State]] = [], {}
         self._rotating: _Rotating | None = None
         self._adapters: CpuAdapters | None = None
+        self._weighing: dict[tuple[int, ...], tuple[CpuRotation, list[Slot]]] = {}
         self._warned: set[str] = set()
+        self._scratch, self._on_gpu = Scratch(), library.variant == "cuda"
+        self._whole_on_cpu = not self._on_gpu and self.layout.mesh is None
+        self._has_16_bits = any(self.params[i].itemsize == 2 for i in self.planner.rotated)
         others = {*self.pulled, *self.diagonals}
         self._bases_stand_alone = not curvature.rank and others.isdisjoint(self.planner.rotated)
 
@@ -105,7 +110,7 @@ class NativeKernel(Kernel):
         if with_flat and (rotated.apart or self.pulled):
             self._add_block_gradients(table, strength, rotated.apart)
         self.distances.begin_step()
-        with self.exactly() if self._library.variant == "cuda" else contextlib.nullcontext():
+        with self.exactly() if self._on_gpu else contextlib.nullcontext():
             rotating.rotation.step(table, strength)
         self.distances.end_step(rotated.shrinks())
         if len(table.slots) > len(rotating.slots):
@@ -136,11 +141,9 @@ class NativeKernel(Kernel):
 
     @torch.compiler.disable
     def add_flat_gradient(self, strength: float) -> None:
-        if (flags := self.planner.flags()) != self._adding[0]:
-            self._adding = flags, dict.fromkeys(map(id, self.planner.trainable()), State(0))
         grads = list(map(writable_gradient, self.planner.trainable()))
         try:
-            table = self._table("add", self._slots, self._adding[1])
+            table = self._table("add", self._slots, self._adding_states())
         except Unsupported as error:
             self._warn(f"the native back end does not support {error}, so torch adds the penalty")
             return self._reference.add_flat_gradient(strength)
@@ -157,6 +160,26 @@ class NativeKernel(Kernel):
         problem.diagonal_energy((energy := self._u.new_zeros(1)).data_ptr())
         return torch.cat([energy, self._u])
 
+    def basis_energy(self, bases: tuple[int, ...]) -> Tensor:
+        if not self._whole_on_cpu:
+            return super().basis_energy(bases)
+        rotation, slots = self._weighing_for(bases)
+        return rotation.energy(self._table("weigh", slots, _READ_ONLY))
+
+    def add_basis_gradients(self, bases: tuple[int, ...], strength: float) -> None:
+        if not self._whole_on_cpu or self._has_16_bits:
+            return super().add_basis_gradients(bases, strength)
+        rotation, slots = self._weighing_for(bases)
+        grads = [writable_gradient(s.param) for s in slots if self.planner.moves(s.param)]
+        try:
+            table = self._table("pull", slots, self._adding_states())
+        except Unsupported as error:
+            self._warn(f"the native back end does not support {error}, so torch adds the penalty")
+            return super().add_basis_gradients(bases, strength)
+        table.send([records.ADD_ONLY])
+        rotation.add_gradients(table, strength)
+        torch.autograd.graph.increment_version(grads)
+
     @functools.cached_property
     def _reference(self) -> ReferenceKernel:
         return ReferenceKernel(self.state, self.distances, self.precision)
@@ -165,7 +188,7 @@ class NativeKernel(Kernel):
         self, table: Table, strength: float, bases: Sequence[int] | None = None
     ) -> None:
         """`table` has been sent, and holds the adapters. Only the CPU has a kernel for them."""
-        native = self._library.variant != "cuda" and self.layout.mesh is None and self.adapted
+        native = self._whole_on_cpu and self.adapted
         self.add_block_gradients(strength, bases, adapters=not native)
         if native:
             if self._adapters is None or self._adapters.slots is not table.slots:
@@ -173,7 +196,7 @@ class NativeKernel(Kernel):
                     self._adapters = CpuAdapters(
                         self._library, self.adapted, self.params, table.slots
                     )
-            self._adapters.add_gradients(table, strength)
+            self._adapters.add_gradients(table, strength, self._scratch)
 
     def _make_gradients(self, indices: Iterable[int]) -> None:
         """For gradients that get a penalty after the table has taken their addresses."""
@@ -182,28 +205,53 @@ class NativeKernel(Kernel):
 
     def _rotating_for(self, layers: Sequence[Layer]) -> _Rotating:
         if self._rotating is None or self._rotating.layers is not layers:
-            slots = {i: self._rotated_slot(layer, i) for layer in layers for i in layer.indices}
-            slots = {index: slot for index, slot in slots.items() if slot.anchor.numel()}
-            entries, own = {index: place for place, index in enumerate(slots)}, [*slots.values()]
+            slots, entries = self._layer_slots(layers, self.distances.rotated)
             flat = self._flat_slots(
                 i for i in range(len(self.params)) if i not in self.planner.rotated
             )
-            kind = CudaRotation if self._library.variant == "cuda" else CpuRotation
+            given = self._library, layers, entries, self.distances
             with torch.inference_mode(False):
-                rotation = kind(self._library, layers, entries, self.distances)
-            self._rotating = _Rotating(layers, rotation, own, own + flat, self._new_problem(flat))
+                rotation = (
+                    CudaRotation(*given) if self._on_gpu else CpuRotation(*given, self._scratch)
+                )
+            self._rotating = _Rotating(
+                layers, rotation, slots, slots + flat, self._new_problem(flat)
+            )
         return self._rotating
 
-    def _rotated_slot(self, layer: Layer, index: int) -> Slot:
-        is_bias = index != layer.weight
-        return Slot(
-            self.params[index],
-            self.anchors[layer.weight].numel() if is_bias else 0,
-            self.anchors[index],
-            distance=self.distances.rotated[index],
-            shrunk=self.distances.shrunk[layer.number, int(is_bias) :].ctypes.data,
-            order=None if is_bias else layer.order,
-        )
+    def _weighing_for(self, bases: tuple[int, ...]) -> tuple[CpuRotation, list[Slot]]:
+        """For the penalty of these layers on its own."""
+        if bases not in self._weighing:
+            with torch.inference_mode(False):
+                layers = [Layer.of(self.state, number) for number in bases]
+            slots, entries = self._layer_slots(layers, {})
+            rotation = CpuRotation(self._library, layers, entries, self.distances, self._scratch)
+            self._weighing[bases] = rotation, slots
+        return self._weighing[bases]
+
+    def _layer_slots(
+        self, layers: Sequence[Layer], rotated: Mapping[int, Tensor]
+    ) -> tuple[list[Slot], dict[int, int]]:
+        """Also their places, by the parameters' indices. An empty shard gets none."""
+        slots: dict[int, Slot] = {}
+        for layer in layers:
+            for is_bias, index in enumerate(layer.indices):
+                if self.anchors[index].numel():
+                    slots[index] = Slot(
+                        self.params[index],
+                        is_bias * self.anchors[layer.weight].numel(),
+                        self.anchors[index],
+                        distance=rotated.get(index),
+                        shrunk=self.distances.shrunk[layer.number, is_bias:].ctypes.data,
+                        order=None if is_bias else layer.order,
+                    )
+        return [*slots.values()], {index: place for place, index in enumerate(slots)}
+
+    def _adding_states(self) -> Mapping[int, State]:
+        """For a table that adds to the gradients of all that train."""
+        if (flags := self.planner.flags()) != self._adding[0]:
+            self._adding = flags, dict.fromkeys(map(id, self.planner.trainable()), State(0))
+        return self._adding[1]
 
     def _table(self, purpose: str, slots: Sequence[Slot], states: Mapping[int, State]) -> Table:
         """The last table for this purpose, if it was made of the same things and still holds."""
