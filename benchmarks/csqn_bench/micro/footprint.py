@@ -35,7 +35,7 @@ def measure(device: torch.device) -> Iterator[list[dict[str, Any]]]:
 
 
 def _row(model: nn.Module, old: list[Any]) -> dict[str, float]:
-    """The peak counts all that the first steps allocate, the renewal and scratch memory included."""
+    """The peak counts all that the first steps and `penalty()` allocate, scratch included."""
     params = list(model.parameters())
     for p in params:
         p.grad = torch.randn_like(p)
