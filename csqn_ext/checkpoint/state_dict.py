@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count
-from ..curvature.diagonal import Diagonal
 from ..curvature.total import Curvature
 from ..engine import Engine
 from ..kernels.distances import Distances
@@ -164,9 +163,7 @@ def _upgraded(body: Mapping[str, Any], version: int) -> Mapping[str, Any]:
 
 def _without_zeros(curvature: Curvature) -> Curvature:
     """Before version 3, the diagonal held zeros for the parameters that a layer's block covers."""
-    in_blocks = {index for block in curvature.layers for index in block.indices}
-    diagonal = curvature.term(Diagonal).without_zeros(curvature.layout, in_blocks)
-    terms = *curvature.terms, diagonal
+    terms = *curvature.terms, curvature.trimmed_diagonal()
     return Curvature.of(curvature.layout, curvature.origin, terms, curvature.tasks)
 
 

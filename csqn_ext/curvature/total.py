@@ -47,6 +47,11 @@ class TermSum:
         """The blocks of all the terms that have one per layer."""
         return [block for t in self.terms if isinstance(t, LayeredTerm) for block in t.layers]
 
+    def trimmed_diagonal(self) -> Diagonal:
+        """The diagonal term, without the zeros of the parameters that a layer's block covers."""
+        in_blocks = {index for block in self.layers for index in block.indices}
+        return self.term(Diagonal).without_zeros(self.layout, in_blocks)
+
     def times(self, v: Tensor) -> Tensor:
         """The product with (N,) or (M, N), which has the terms' device and at least their dtype."""
         product = torch.zeros_like(v)

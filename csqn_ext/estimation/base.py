@@ -53,6 +53,8 @@ def estimate_base(
     else:
         terms = [Diagonal(empirical_fisher(objective, batches, settings.fisher))]
     base = TermSum(state.curvature.layout, tuple(terms))
+    if settings.base == "kronecker":
+        base = replace(base, terms=(base.trimmed_diagonal(), *base.terms[1:]))
     _check(base, objective)
     if flattens and 0 <= (loss := objective.mean_loss()) < _SURE_BELOW:
         objective.note_once(

@@ -84,6 +84,8 @@ def test_only_the_parameters_without_a_basis_store_a_diagonal(tmp_path):
     fresh.consolidate(model, batches(dtype=torch.bfloat16))
     fresh.save_curvature(path := tmp_path / "curvature", model)
     filed.load_curvature(path, model)
-    for optimizer in (upgraded, fresh, filed):
+    factored = CSQNOptimizer(torch.optim.Adam(model.parameters()), 1.0, rank=0, base="kronecker")
+    factored.consolidate(model, batches(dtype=torch.bfloat16))
+    for optimizer in (upgraded, fresh, filed, factored):
         assert stored(optimizer) == ([2, 3], (12,), torch.bfloat16)
         assert optimizer.curvature.diagonal.count_nonzero() == 12

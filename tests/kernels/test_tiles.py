@@ -1,5 +1,6 @@
 """The tiled step in the eigenbasis: any shape, dtype and thread count, against dense float64."""
 
+import ctypes
 import functools
 
 import pytest
@@ -10,6 +11,7 @@ from torch.optim import Adam, AdamW
 
 from csqn_bench.micro.timing import peak_allocated
 from csqn_ext import CSQNOptimizer
+from csqn_ext.kernels.native.scratch import Scratch
 from rotated_layers import LARGE, STRENGTH, Form, Oracle, given_layers, moves
 from support import Backend, assert_near, flat, flat_grad, mlp, step_with
 
@@ -74,6 +76,17 @@ def test_16_bit_weights(native, inner, dtype, tolerance):
 @pytest.mark.parametrize("dtype", [BF16, F16])
 def test_16_bit_weights_in_the_reference(dtype):
     assert_near(*moves(TORCH, [LARGE, Form((7, 33), transposed=True)], ADAMW, 6, dtype=dtype), 3e-2)
+
+
+def test_nothing_that_was_left_in_scratch_memory_is_used(native, monkeypatch):
+    def poisoned(scratch, size, address=Scratch.address):
+        ctypes.memset(start := address(scratch, size), 0xFF, size)
+        return start
+
+    layers = [Form((151, 233), directions=(3, 17)), Form((1, 1)), Form((13, 5), transposed=True)]
+    clean = moves(native, layers, ADAMW, 3, precision=BF16)[0]
+    monkeypatch.setattr(Scratch, "address", poisoned)
+    assert torch.equal(moves(native, layers, ADAMW, 3, precision=BF16)[0], clean)
 
 
 def test_a_bfloat16_weight_with_a_float32_bias(backend):
