@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..curvature.eigenbasis import Eigenbasis
+from ..curvature.eigenbasis import Eigenbasis, EigenFactors
 from ..curvature.spectral import SpectralFactor
 from ..tracking.protection import Protection
 
@@ -69,6 +69,7 @@ class Layer:
     def of(cls, state: Protection, number: int, narrow: bool = False, apart: bool = False) -> Layer:
         block, layout = state.curvature.term(Eigenbasis).layers[number], state.curvature.layout
         matrix, inputs = block.matrix, block.inputs
+        _check_shapes(block, layout.whole.shapes)
         if apart:
             inputs = SpectralFactor(F.pad(inputs.reflectors[:-1], (0, 0, 0, 1)), inputs.values)
         rows, columns = map(Side.of, (block.outputs, inputs)[:: -1 if matrix.transposed else 1])
@@ -126,6 +127,19 @@ class Layer:
     @property
     def whole_size(self) -> int:
         return self.whole_rows * len(self.columns.values)
+
+
+def _check_shapes(block: EigenFactors, shapes: Sequence[torch.Size]) -> None:
+    """The native code takes the parameters' extents from the basis."""
+    matrix = block.matrix
+    outputs, _ = widths = matrix.widths(shapes)
+    assert widths == (len(block.outputs.values), len(block.inputs.values))
+    if matrix.bias is not None and shapes[matrix.bias] != (outputs,):
+        raise ValueError(
+            f"a protected layer has {outputs} outputs, and its protected bias has shape "
+            f"{tuple(shapes[matrix.bias])}. When a layer grows, copy both its old weight and its "
+            "old bias to the start of the new ones"
+        )
 
 
 def _memory_order(weight: Tensor) -> tuple[int, ...] | None:

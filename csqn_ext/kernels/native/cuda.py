@@ -94,6 +94,7 @@ class CudaRotation:
             self._launch(stage, self._launches[strip])
             if rotation is not None:
                 rotation.project(strip, memory)
+            del memory  # so that the next strip takes its place
         return rotation and rotation.mix()
 
     def _pack(self, patches: Sequence[Patch], entries: Mapping[int, int]) -> tuple[Any, int, int]:
