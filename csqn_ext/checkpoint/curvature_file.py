@@ -242,7 +242,7 @@ def _assemble(
         if source == block["name"]
     ]
     terms = (
-        Diagonal.decode(Diagonal.of(held_parts("diagonal"), like).encode(layout), layout, like),
+        Diagonal.of(held_parts("diagonal"), like).checked(),
         LowRank(tuple(blocks)),
         Kronecker.decode({Kronecker.key: layers}, layout, like),
         Adapters(tuple(bases)),

@@ -114,9 +114,7 @@ def decode(
         sign, count = decode_labels(block)
         blocks.append(TiledRows.of(values, DTYPES[block["dtype"]], sign=sign, tasks=count))
     anchor = decode_anchor(torch.cat(anchors), layout, params, device)
-    diagonal = Diagonal.decode(
-        Diagonal.of(diagonals, anchor.like).encode(layout), layout, anchor.like
-    )
+    diagonal = Diagonal.of(diagonals, anchor.like).checked()
     layered = (kind.decode(body, layout, anchor.like) for kind in _REPLICATED)
     terms = diagonal, LowRank(tuple(blocks)), *layered
     return Curvature.of(layout, anchor, terms, tasks), rotated

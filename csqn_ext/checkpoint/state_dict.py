@@ -139,8 +139,9 @@ def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stor
         settings, strength = _decode_settings(body, reduction), StrengthControl.decode(body)
         addresses = statistics.decode_addresses(body["statistics"], members)
         protection, rotated = _decode_protection({**stored, "body": (body,)}, members)
-        if version < 3:
-            protection = replace(protection, curvature=_without_zeros(protection.curvature))
+        if version < 3:  # its diagonal holds zeros for the parameters that a layer's block covers
+            trimmed = protection.curvature.with_terms(protection.curvature.trimmed_diagonal())
+            protection = replace(protection, curvature=trimmed)
         distances = None
         if rotated:
             distances = Distances.decode(body["distances"], rotated, protection.curvature)
@@ -159,12 +160,6 @@ def _upgraded(body: Mapping[str, Any], version: int) -> Mapping[str, Any]:
         added = _ADDED[later]
         body = {**added, **body, "settings": added["settings"] | body["settings"]}
     return {"diagonal_of": [*range(len(body["protected"]))], **body} if version < 3 else body
-
-
-def _without_zeros(curvature: Curvature) -> Curvature:
-    """Before version 3, the diagonal held zeros for the parameters that a layer's block covers."""
-    terms = *curvature.terms, curvature.trimmed_diagonal()
-    return Curvature.of(curvature.layout, curvature.origin, terms, curvature.tasks)
 
 
 def _check_shapes(shapes: Sequence[Sequence[int]], members: Sequence[Tensor]) -> None:

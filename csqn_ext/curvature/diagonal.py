@@ -105,9 +105,13 @@ class Diagonal(Term):
         indices = check_indices("diagonal_of", stored["diagonal_of"], len(layout.shapes))
         values = check_tensor("diagonal", stored["diagonal"], (layout.select(indices).size,))
         check_choice("the diagonal's dtype", values.dtype, (like.dtype,))
-        if (values < 0).any():
+        return cls(values.to(like.device, copy=True).contiguous(), indices).checked()
+
+    def checked(self) -> Diagonal:
+        """For values that come from a file."""
+        if (check_tensor("diagonal", self.values, ("n",)) < 0).any():
             raise ValueError("its diagonal has negative entries")
-        return cls(values.to(like.device, copy=True).contiguous(), indices)
+        return self
 
     @classmethod
     def zero(cls, like: Tensor) -> Diagonal:

@@ -162,6 +162,10 @@ class Curvature(TermSum):
             pending += remainders
         return Curvature.of(self.layout, anchor, terms.values(), self.tasks + 1)
 
+    def with_terms(self, *terms: Term) -> Curvature:
+        """With these in place of its own terms of their kinds."""
+        return Curvature.of(self.layout, self.origin, (*self.terms, *terms), self.tasks)
+
     def to(self, device: torch.device) -> Curvature:
         terms = (term.to(device) for term in self.terms)
         return Curvature.of(self.layout, self.origin.to(device), terms, self.tasks)
@@ -171,10 +175,8 @@ class Curvature(TermSum):
     ) -> Curvature:
         """The same quadratic over other tensors; see `Rearrangement`. What is new is anchored where
         `params` are. Before the first task, they also decide the dtype."""
-        change, dtype = (
-            Rearrangement(self.layout, layout, sources),
-            parameters.compute_dtype(params),
-        )
+        change = Rearrangement(self.layout, layout, sources)
+        dtype = parameters.compute_dtype(params)
         like = self.like if self.tasks else self.like.to(dtype)
         terms = [term.rearranged(change) for term in self.terms] if self.tasks else ()
         return Curvature.of(layout, self.origin.rearranged(change, params, like), terms, self.tasks)

@@ -63,7 +63,7 @@ class _Stack:
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers, self._unit = layers, _ALIGNMENT if layers[0].narrow else 1
         self.rows, columns = layers[0].shape
-        self.pitch = self._aligned(columns)
+        self.pitch = columns + -columns % self._unit
         self.has_bias_row = layers[0].bias_columns is not None
 
     def sides(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
@@ -84,9 +84,6 @@ class _Stack:
         return *stack_sides(rows, self.rows, self._unit), *stack_sides(
             columns, self.pitch, self._unit
         )
-
-    def _aligned(self, size: int) -> int:
-        return size + -size % self._unit
 
 
 class _Block(NamedTuple):

@@ -99,8 +99,7 @@ def relink(state: Protection, model: nn.Module, trained: Sequence[Tensor]) -> Pr
         at = [*map(id, params)].index(id(bias))
         values = layout.own(at, block.outputs.diagonal() * block.inputs.diagonal()[-1])
         parts[at] = values.to(curvature.like) + parts.get(at, 0)
-    terms = *curvature.terms, Diagonal.of(parts, curvature.like)
-    curvature = Curvature.of(layout, curvature.origin, terms, curvature.tasks)
+    curvature = curvature.with_terms(Diagonal.of(parts, curvature.like))
     members, selection = tuple(p for p in state.members if id(p) not in dropped), state.selection
     if selection is not None:
         selection = tuple(
@@ -121,12 +120,10 @@ def _rebuilt(
     bases: Sequence[EigenFactors],
     plans: Sequence[_Plan],
 ) -> Curvature:
-    old = state.curvature
-    terms = *old.terms, Eigenbasis(tuple(bases)), Adapters()
     before = {id(p): i for i, p in enumerate(state.params)}
     layout = Layout.of(params)
     curvature = (
-        Curvature.of(old.layout, old.origin, terms, old.tasks)
+        state.curvature.with_terms(Eigenbasis(tuple(bases)), Adapters())
         .to(params[0].device)
         .rearranged(
             layout,
@@ -151,5 +148,4 @@ def _rebuilt(
             bias = places[1] if block.bias is not None else None
             matrix = LayerMatrix(places[0], bias, block.split, block.transposed)
             layers.append(EigenFactors(matrix, block.outputs, block.inputs))
-    terms = *curvature.terms, Eigenbasis(tuple(layers)), Adapters(tuple(adapters))
-    return Curvature.of(layout, curvature.origin, terms, old.tasks)
+    return curvature.with_terms(Eigenbasis(tuple(layers)), Adapters(tuple(adapters)))
