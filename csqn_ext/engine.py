@@ -11,16 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import kernels
+from . import consolidation, kernels, parameters
 from .curvature.eigenbasis import Eigenbasis
-from .estimation import pipeline
 from .estimation.report import ConsolidationReport
 from .kernels import plan
 from .kernels.distances import Distances
 from .settings import Settings
 from .strength.budget import Task
 from .strength.control import StrengthControl
-from .tracking import following, parameters
+from .tracking import following
 from .tracking.applied import AppliedMark
 from .tracking.protection import Protection
 from .tracking.statistics import Layers, RunningStatistics
@@ -122,12 +121,14 @@ class Engine:
             kernel.add_gradient(self.strength.value)
             self.applied.set(kernel.planner.trainable())
 
-    def consolidate(self, request: pipeline.Request, reset_optimizer: bool) -> ConsolidationReport:
+    def consolidate(
+        self, request: consolidation.Request, reset_optimizer: bool
+    ) -> ConsolidationReport:
         if request.max_drift is not None and not self.strength.base:
             raise ValueError("max_drift steers the strength from where it is, so it must not be 0")
         penalty = self.penalty().item()
         with torch.inference_mode(False):
-            outcome = pipeline.consolidate(self.protection, self.settings, request, penalty)
+            outcome = consolidation.consolidate(self.protection, self.settings, request, penalty)
         task = Task(request.model, request.loss_fn)
         strength = self.strength.for_new_task(outcome.recommended, outcome.budget, task)
         self.take_on(outcome.state, strength, request.model, outcome.normalizations)
@@ -156,7 +157,9 @@ class Engine:
 
     def add_task(self, diagonal: object, factor: object, signs: object) -> None:
         with torch.inference_mode(False):
-            self.commit(pipeline.add_task(self.follow(), self.settings, diagonal, factor, signs))
+            self.commit(
+                consolidation.add_task(self.follow(), self.settings, diagonal, factor, signs)
+            )
 
     def commit(self, state: Protection, distances: Distances | None = None) -> None:
         self.protection, self._distances = state, distances

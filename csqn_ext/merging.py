@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
+from . import parameters
 from .checks import check_count, check_non_negative
 from .curvature.adapters import Adapters
 from .curvature.low_rank import LowRank
 from .optimizer import CSQNOptimizer
-from .tracking import parameters
 
 _TOLERANCE = 1e-4
 

@@ -18,10 +18,10 @@ from . import kernels, torch_internals
 from .checkpoint import curvature_file, pickles
 from .checkpoint import state_dict as checkpoint
 from .checks import check_choice, check_non_negative
+from .consolidation import Request
 from .curvature.total import Curvature
 from .engine import Engine
 from .estimation.objective import DEFAULT_BUDGET, LossFn
-from .estimation.pipeline import Request
 from .estimation.report import ConsolidationReport
 from .settings import Reduction, Settings
 from .strength import automatic

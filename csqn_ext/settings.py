@@ -52,3 +52,20 @@ class Settings:
     def columns_per_task(self) -> int:
         """The most columns that one task can add, and the size that CT and BTREE reduce to."""
         return 2 * self.rank if self.method == "bfgs" else self.rank
+
+    def check_shardable(self, strategy: str | None = None) -> None:
+        """Refuses what FSDP2 rules out. `strategy` is None where nothing is estimated."""
+        refused = {"reduction=<a function>": callable(self.reduction)}
+        if strategy is not None:
+            sampled = self.rank > 0 or self.base != "eigen"
+            refused |= {
+                f"base={self.base!r}": self.base == "kronecker",
+                f"method={self.method!r}": self.method == "nystrom" and sampled,
+                f"fisher={self.fisher!r}": self.fisher != "batch" and self.base != "eigen",
+                f"strategy={strategy!r}": strategy not in ("auto", "differences"),
+            }
+        if names := [name for name, found in refused.items() if found]:
+            raise ValueError(
+                f"{' and '.join(names)} cannot be used on parameters that FSDP2 shards. Use auto "
+                "as it is, or method='sr1' or 'bfgs' for a low-rank term"
+            )

@@ -17,6 +17,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from .. import parameters
 from ..checks import check_choice, check_count, check_non_negative, check_tensor
 from ..curvature.adapters import AdaptedWeight, Adapters
 from ..curvature.anchor import Anchor
@@ -27,9 +28,9 @@ from ..curvature.low_rank import LowRank
 from ..curvature.term import Layout
 from ..curvature.tiles import TiledRows, decode_labels
 from ..curvature.total import Curvature
-from ..distributed import selection
+from ..distributed.groups import team_of
 from ..settings import DTYPES
-from ..tracking import lora, names, parameters, relinking
+from ..tracking import lora, names, relinking
 from ..tracking.protection import Protection
 from . import fingerprint
 
@@ -99,7 +100,7 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
         "factors": [_set_aside(block, stored) for block in factors],
         "low_rank": [block.labels() for block in curvature.blocks],
     }
-    with (team := selection.team_of(state.params)).together():
+    with (team := team_of(state.params)).together():
         if team.rank == 0:
             copies = {key: t.to("cpu", copy=True).contiguous() for key, t in stored.items()}
             _write(path, header, copies)

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tracking import parameters
+from .. import parameters
 
 BUCKETS = 61
 _CASTS = (torch.float32, torch.bfloat16, torch.float16)

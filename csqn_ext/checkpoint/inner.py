@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tracking import parameters
+from .. import parameters
 
 _FILLED_IN_ON_LOADING = {
     *("foreach", "fused", "maximize", "capturable", "differentiable"),

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from .. import parameters
 from ..engine import Engine
 from ..strength.budget import Task
-from ..tracking import parameters
 from ..tracking.statistics import Address, RunningStatistics
 from . import legacy, state_dict
 

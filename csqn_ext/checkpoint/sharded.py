@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..checks import check_choice, check_count, check_indices, check_tensor
 from ..curvature.adapters import Adapters
 from ..curvature.diagonal import Diagonal
@@ -19,7 +20,6 @@ from ..curvature.tiles import TiledRows, decode_labels
 from ..curvature.total import Curvature
 from ..distributed.rows import ShardedRows
 from ..settings import DTYPES
-from ..tracking import parameters
 from .whole import Rotated, decode_anchor, rotated_indices
 
 _REPLICATED: tuple[type[Term], ...] = (Eigenbasis, Adapters)

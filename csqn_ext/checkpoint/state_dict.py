@@ -14,16 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..checks import check_count
 from ..curvature.total import Curvature
 from ..engine import Engine
 from ..kernels.distances import Distances
 from ..settings import DTYPES, Reduction, Settings
 from ..strength.control import StrengthControl
-from ..tracking import parameters, statistics
+from ..tracking import statistics
 from ..tracking.protection import Protection
 from ..tracking.statistics import RunningStatistics
-from . import embedding, inner, sharded, whole
+from . import entry, inner, sharded, whole
 
 VERSION = 3
 _FUNCTION = "function"
@@ -52,7 +53,7 @@ class Stored:
 
 def save(engine: Engine) -> dict[str, Any]:
     ours = functools.partial(encode, engine, engine.follow())
-    return embedding.embedded(engine.inner.state_dict(), ours)
+    return entry.insert(engine.inner.state_dict(), ours)
 
 
 def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict[str, Any]:
@@ -102,7 +103,7 @@ def load(state_dict: Any, engine: Engine) -> None:
             )
     groups = [dict(group) for group in state_dict["param_groups"]]
     ours = None
-    for stored in embedding.extract(groups):
+    for stored in entry.extract(groups):
         ours = decode(stored, parameters.of_optimizer(optimizer), settings.reduction)
     theirs = {**state_dict, "param_groups": groups}
     inner.check(theirs, optimizer)

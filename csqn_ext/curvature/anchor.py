@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..tracking import parameters
+from .. import parameters
 from .term import Layout, Rearrangement
 
 

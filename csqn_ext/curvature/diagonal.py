@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..checks import all_finite, check_choice, check_indices, check_tensor
 from ..settings import Settings
-from ..tracking import parameters
 from .term import Layout, MergeContext, Rearrangement, Term
 
 _VECTORS = 4  # the Fisher diagonal, a gradient, and the new anchor and diagonal

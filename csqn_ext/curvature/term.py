@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..distributed.team import Team
 from ..settings import Settings
-from ..tracking import parameters
 
 T = TypeVar("T", bound="Term")
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..checks import check_tensor
-from ..tracking import parameters
 from .adapters import Adapters
 from .anchor import Anchor
 from .diagonal import Diagonal

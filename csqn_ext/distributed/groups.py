@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from ..tracking import parameters
-from .team import Team
+from .. import parameters
+from .team import ALONE, Team
 
 T = TypeVar("T")
 
@@ -89,3 +91,29 @@ class Shards(Group):
         return [
             (o + start, length) for o, (start, length) in zip(offsets, pieces, strict=True)
         ], total
+
+
+def team_of(params: Sequence[Tensor], model: Any = None, group: Any = None) -> Team:
+    """Shards if the parameters are sharded, and replicas under DDP or in a given group."""
+    if (mesh := parameters.mesh_of(params)) is not None:
+        return Shards(mesh, params)
+    modules = list(model.modules()) if isinstance(model, nn.Module) else []
+    if any(type(module).__name__ == "FullyShardedDataParallel" for module in modules):
+        raise TypeError("FullyShardedDataParallel (FSDP1) is not supported; use fully_shard or DDP")
+    if group is None:
+        wrappers = (m for m in modules if isinstance(m, DistributedDataParallel))
+        group = next((wrapper.process_group for wrapper in wrappers), None)
+    if group is not None:
+        return Replicas(group, params[0].device)
+    if (
+        model is not None
+        and dist.is_available()
+        and dist.is_initialized()
+        and dist.get_world_size() > 1
+    ):
+        warnings.warn(
+            "consolidate() got neither a DistributedDataParallel model nor process_group=, so each "
+            "process estimates its own curvature. Replicas of one model would drift apart",
+            stacklevel=5,
+        )
+    return ALONE

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import set_checkpoint_early_stop
 
-from .. import torch_internals
-from ..tracking import parameters
+from .. import parameters, torch_internals
 
 
 class Units:

@@ -1,1 +1,1 @@
-"""A model and its data in, terms of the curvature out. pipeline.py runs the stages in order."""
+"""Estimates one task's terms of the curvature from a model and its data."""

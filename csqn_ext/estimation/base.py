@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from .. import parameters
 from ..checks import all_finite
 from ..curvature.adapters import AdaptedWeight, Adapters, Link
 from ..curvature.anchor import Anchor
@@ -17,13 +18,13 @@ from ..curvature.term import Term
 from ..curvature.total import TermSum
 from ..settings import Settings
 from ..strength.automatic import recommended_strength
-from ..tracking import lora, parameters
+from ..tracking import lora
 from ..tracking.protection import Protection
 from .data.batches import Batches
 from .fisher.eigen import EigenEstimator
 from .fisher.empirical import empirical_fisher
 from .fisher.exact import exact_fisher
-from .fisher.survey import take_survey
+from .fisher.tempering import find_tempering
 from .low_rank.probes import draw_seed, fork
 from .objective import Objective
 from .recomputation import checkpoints_in_eval_mode
@@ -95,8 +96,8 @@ def _eigen_terms(
         known.append(LayerMatrix(position[id(site.weight)], None, 1, transposed))
 
     with objective.with_respect_to(subjects) as inner, checkpoints_in_eval_mode(objective.model):
-        survey = take_survey(inner, batches)
-        layers, diagonals = EigenEstimator(inner, settings, survey, seed, known).run(batches)
+        tempering = find_tempering(inner, batches)
+        layers, diagonals = EigenEstimator(inner, settings, tempering, seed, known).run(batches)
 
     places = {index[id(subjects[i])]: values for i, values in diagonals.items()}
     parts = {at: curvature.layout.own(at, values) for at, values in places.items()}
@@ -117,7 +118,7 @@ def _eigen_terms(
     if adapted:
         here = Anchor.of(state.params, curvature.like).parts(curvature.layout)
         terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
-    return terms, recommended_strength(len(layers), survey.predictions)
+    return terms, recommended_strength(len(layers), tempering.predictions)
 
 
 def _check(base: TermSum, objective: Objective) -> None:

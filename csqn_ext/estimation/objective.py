@@ -15,10 +15,9 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from .. import precision, torch_internals
+from .. import parameters, precision, torch_internals
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
-from ..tracking import parameters
 from .data import nests
 from .graph import Edge, graph_nodes, kind_of
 from .randomness import RandomState

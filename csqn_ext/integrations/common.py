@@ -9,13 +9,12 @@ from typing import Any
 
 import torch
 
+from .. import parameters
 from ..checks import check_choice, check_count
-from ..distributed import selection
 from ..estimation.objective import LossFn
 from ..estimation.products.hessian import STRATEGIES
 from ..optimizer import CSQNOptimizer, engine_of
 from ..strength import budget
-from ..tracking import parameters
 
 
 def check_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -56,7 +55,7 @@ def check_shardable(optimizer: CSQNOptimizer, options: Mapping[str, Any]) -> Non
     state = engine.follow()
     trained = [p for p in state.selection or state.members if p.requires_grad]
     if parameters.mesh_of(trained) is not None:
-        selection.check_shardable(engine.settings, options.get("strategy", "auto"))
+        engine.settings.check_shardable(options.get("strategy", "auto"))
 
 
 def rebind_budget(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:

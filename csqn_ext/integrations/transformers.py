@@ -11,11 +11,11 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback
 
+from .. import parameters
 from ..estimation.data.batches import TrainingData
 from ..estimation.objective import LossFn
 from ..estimation.report import ConsolidationReport
 from ..optimizer import CSQNOptimizer, engine_of
-from ..tracking import parameters
 from . import common
 from .sampling import sample_batches
 

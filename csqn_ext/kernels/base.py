@@ -13,13 +13,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .. import precision, torch_internals
+from .. import parameters, precision, torch_internals
 from ..curvature.adapters import AdaptedWeight, Adapters
 from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis, EigenFactors
 from ..curvature.layered import LayerBlock
 from ..curvature.low_rank import LowRank
-from ..tracking import parameters
 from ..tracking.protection import Protection
 from . import panels, residuals
 from .adapters import AdapterStack, stacks_of

@@ -23,7 +23,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..curvature.term import Layout
-from ..tracking.parameters import local
+from ..parameters import local
 from .layers import Layer, Side, batches
 
 _IN_CACHE, _FEWEST, _MOST = 1 << 18, 1 << 20, 1 << 25

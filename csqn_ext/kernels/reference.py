@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .. import parameters
 from ..curvature.low_rank import LowRank
-from ..tracking import parameters
 from . import panels
 from .base import Kernel, writable_gradient
 from .layers import Layer

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_count, check_non_negative
-from ..distributed import selection
+from ..distributed.groups import team_of
 from ..estimation.data import nests
 from ..estimation.data.batches import Batches
 from ..estimation.fisher.distributions import Predictions
 from ..estimation.fisher.likelihood import predict
 from ..estimation.objective import DEFAULT_BUDGET, LossFn, Objective
+from ..estimation.parallel import objective_class
 from . import references
 from .references import Reference
 
@@ -67,8 +68,8 @@ class DriftBudget:
         return early or self.steps % self.interval == 0
 
     def measure(self, task: Task, params: Sequence[Tensor]) -> float:
-        team, total = selection.team_of(params), 0.0
-        kind = selection.objective_class(team)
+        team, total = team_of(params), 0.0
+        kind = objective_class(team)
         objective = kind(task.model, params, task.loss_fn, DEFAULT_BUDGET, team)
         with torch.inference_mode(False), objective.evaluating(second_order=False):
             for batch, kept in zip(self.batches, self.references, strict=True):

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from . import owners, parameters, relinking
+from .. import parameters
+from . import owners, relinking
 from .protection import Protection
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from . import names, parameters
+from .. import parameters
+from . import names
 
 _ADVICE = (
     "Use plain LoRA, or penalize the adapter's own parameters with "

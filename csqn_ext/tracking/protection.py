@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .. import parameters
 from ..curvature.term import Layout
 from ..curvature.total import Curvature
-from . import parameters
 
 _SHAPE = operator.attrgetter("shape")
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
+from .. import parameters
 from ..curvature.adapters import AdaptedWeight, Adapters, Link
 from ..curvature.diagonal import Diagonal
 from ..curvature.eigenbasis import Eigenbasis, EigenFactors
@@ -18,7 +19,7 @@ from ..curvature.kronecker import Kronecker
 from ..curvature.matrix import LayerMatrix
 from ..curvature.term import Layout
 from ..curvature.total import Curvature
-from . import lora, names, parameters
+from . import lora, names
 from .protection import Protection
 
 _Plan = tuple[AdaptedWeight, tuple[Tensor, ...]]

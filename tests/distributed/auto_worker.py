@@ -24,10 +24,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import ranks
 from ranks import FOLDER, MESH, RANK, WORLD, whole
 
-from csqn_ext import CSQNOptimizer
+from csqn_ext import CSQNOptimizer, parameters
 from csqn_ext.curvature.diagonal import Diagonal
 from csqn_ext.estimation.objective import default_loss
-from csqn_ext.tracking import parameters
 from fixtures import record_auto
 from support import FIXTURES, assert_near, batches, seeded, train
 

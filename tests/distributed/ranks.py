@@ -10,8 +10,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 
-from csqn_ext import SlowPathWarning
-from csqn_ext.tracking import parameters
+from csqn_ext import SlowPathWarning, parameters
 from support import flat
 
 dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=180))

@@ -11,10 +11,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import ranks
 from ranks import FOLDER, MESH, RANK, whole
 
-from csqn_ext import CSQNOptimizer
+from csqn_ext import CSQNOptimizer, parameters
 from csqn_ext.kernels import panels
 from csqn_ext.kernels.native import loader
-from csqn_ext.tracking import parameters
 from native import compare
 from rotated_layers import LARGE, Form, given_layers, gradients
 from support import Backend, assert_near, flat

@@ -19,8 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import ranks
 from ranks import FOLDER, MESH, RANK, WORLD, assert_same_everywhere, whole
 
-from csqn_ext import CSQNOptimizer
-from csqn_ext.tracking import parameters
+from csqn_ext import CSQNOptimizer, parameters
 from fixtures import record_optimizers
 from support import (
     FIXTURES,

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import torch
 
+from csqn_ext import parameters
 from csqn_ext.curvature.diagonal import Diagonal
 from csqn_ext.curvature.eigenbasis import Eigenbasis, EigenFactors
 from csqn_ext.curvature.low_rank import LowRank
@@ -24,7 +25,6 @@ from csqn_ext.kernels.distances import Distances
 from csqn_ext.kernels.native.kernel import NativeKernel
 from csqn_ext.kernels.native.loader import Library
 from csqn_ext.kernels.reference import ReferenceKernel
-from csqn_ext.tracking import parameters
 from csqn_ext.tracking.protection import Protection
 
 F32, BF16, F16, I8 = torch.float32, torch.bfloat16, torch.float16, torch.int8

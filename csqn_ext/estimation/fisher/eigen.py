@@ -1,6 +1,6 @@
 """The base of `base="eigen"`: a basis for every matrix product, and a diagonal for all else.
 
-After the survey, one pass over the data finds each factor's leading directions, and a second its
+After the temperatures are known, one pass over the data finds each factor's leading directions, and a second its
 diagonal in their basis. A batch takes a few backward passes, whatever the number of classes.
 """
 
@@ -16,22 +16,22 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ... import parameters
 from ...curvature.eigenbasis import EigenFactors
 from ...curvature.matrix import LayerMatrix
 from ...curvature.spectral import SpectralFactor
 from ...settings import Settings
-from ...tracking import parameters
 from ..data.batches import Batches
 from ..graph import cutting, graph_nodes
 from ..objective import Objective
 from . import columns, moments
+from .global_batch import GlobalBatch
 from .layer_sums import LayerSums
 from .likelihood import Forward, predict
 from .moments import Moment, RotatedSquares, Sketch
 from .recorder import Call, Recorder, find_calls
 from .rules import Rows
-from .survey import Survey
-from .union import Union
+from .tempering import Tempering
 
 EXACT_COLUMNS = 4
 """Up to so many, each class gets its own backward pass."""
@@ -47,12 +47,12 @@ class EigenEstimator:
         self,
         objective: Objective,
         settings: Settings,
-        survey: Survey,
+        tempering: Tempering,
         seed: int,
         known: Iterable[LayerMatrix],
     ) -> None:
         self._objective, self._settings = objective, settings
-        self._survey, self._seeds = survey, itertools.count(seed)
+        self._tempering, self._seeds = tempering, itertools.count(seed)
         self._shapes = [p.shape for p in objective.params]
         dtype = parameters.compute_dtype(objective.params)
         self._like = torch.zeros((), dtype=dtype, device=objective.params[0].device)
@@ -144,21 +144,21 @@ class EigenEstimator:
         is squared."""
         objective, calls = self._objective, self._layer_calls(forward)
         recorder = Recorder(forward.roots, objective.params, calls)
-        found = self._survey.tempered(forward)
-        union = Union(found, size, next(self._seeds), objective.team)
-        if union.columns <= EXACT_COLUMNS:
-            passes = columns.each_column(found, union.signs)
+        found = self._tempering.tempered(forward)
+        together = GlobalBatch(found, size, next(self._seeds), objective.team)
+        if together.columns <= EXACT_COLUMNS:
+            passes = columns.each_column(found, together.signs)
         else:
-            passes = columns.random_columns(found, union.signs, draws)
+            passes = columns.random_columns(found, together.signs, draws)
         remainder = columns.remainder_column(forward, self._remainder_gain(forward, calls, size))
-        among_others = size > 0 and union.team.size > 1
+        among_others = size > 0 and together.team.size > 1
         shared = {c: key for c in calls if among_others and (key := c.rule.shared_by(size))}
         summed: dict[Hashable, Tensor] = {}
         owners: dict[Hashable, Call | int] = {}
 
         def on_rows(number: int, call: Call, rows: Rows) -> None:
             if call not in shared:
-                return sums.add_outputs(call, rows, union, size)
+                return sums.add_outputs(call, rows, together, size)
             summed[key := (number, call.number, call.weight, shared[call])] = (
                 size**0.5 * rows.take()
             )
@@ -174,12 +174,12 @@ class EigenEstimator:
                     self._add_squares(sums, index, grad, size)
             del column, whole  # as large as the logits
         with torch.autocast(self._like.device.type, enabled=False):
-            for key, total in union.sum(summed, self._like).items():
+            for key, total in together.sum(summed, self._like).items():
                 if isinstance(owner := owners[key], Call):
-                    sums.add_outputs(owner, Rows(total), union, 1)
+                    sums.add_outputs(owner, Rows(total), together, 1)
                 else:
                     self._add_squares(sums, owner, total, 1)
-            sums.end_batch(union)
+            sums.end_batch(together)
 
     def _add_squares(self, sums: LayerSums, index: int, grad: Tensor, size: int) -> None:
         if owner := next((m for m in self._matrices.values() if index in m.indices), None):
@@ -218,7 +218,7 @@ class EigenEstimator:
         are a positive ℓ, they are scaled to the trace ‖g‖₁² / ℓ at the last layer's outputs. That
         is near the Hessian's for squared, absolute and logistic errors alike.
         """
-        if forward.remainder is None or self._survey.remainder is None:
+        if forward.remainder is None or self._tempering.remainder is None:
             return size
         nodes = set(graph_nodes([forward.loss], set(forward.known)))
         last = [GradientEdge(call.rule.node, 0) for call in calls if call.rule.node in nodes][-1:]
@@ -230,4 +230,4 @@ class EigenEstimator:
             return size
         grad = grad.to(self._like) / grad.abs().max()
         entries = grad.abs().sum().square() / grad.square().sum()
-        return max(size, entries.item() / self._survey.remainder)
+        return max(size, entries.item() / self._tempering.remainder)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tracking import parameters
+from ... import parameters
 from ..data.batches import Batches
 from ..data.nests import can_be_cut, map_tensors, take, tensors_of
 from ..objective import Gradients, Objective

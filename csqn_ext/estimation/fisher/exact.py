@@ -15,12 +15,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ... import parameters
 from ...curvature import kronecker
 from ...curvature.diagonal import Diagonal
 from ...curvature.kronecker import Kronecker, KroneckerFactors
 from ...curvature.matrix import LayerMatrix
 from ...curvature.term import Term
-from ...tracking import parameters
 from .. import recomputation
 from ..data.batches import Batches
 from ..data.nests import can_be_cut, take

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from ...curvature.matrix import LayerMatrix
 from .. import recomputation
+from .global_batch import GlobalBatch
 from .moments import Moment
 from .placement import Placement, spread
 from .recorder import Call
 from .rules import Rows
-from .union import Union
 
 MAX_ROWS = 1024
 """Of a call's rows in a batch. Neighbouring pixels say much the same, so more are sampled from."""
@@ -68,7 +68,7 @@ class LayerSums:
             self.routes[key] = Route(outputs, inputs, outputs.axes.new_zeros(()))
         return self.routes[key]
 
-    def add_outputs(self, call: Call, rows: Rows, union: Union, size: int) -> None:
+    def add_outputs(self, call: Call, rows: Rows, together: GlobalBatch, size: int) -> None:
         """The gradients at a call's outputs, from one backward pass. Their squares count `size`
         times."""
         live = rows.nonzero() & (size > 0)
@@ -76,7 +76,7 @@ class LayerSums:
         seen.live, seen.passes = seen.live | live, seen.passes + 1
         if not live.any():
             return
-        grads, weights = _sample(call, rows, live, union, seen.passes)
+        grads, weights = _sample(call, rows, live, together, seen.passes)
         grads = grads * weights.sqrt()[:, None, None]
         if call.groups > 1:
             seen.squares = seen.squares + size * grads.square().sum(0)
@@ -85,7 +85,7 @@ class LayerSums:
                 placed = _fit(spread(grads.flatten(0, 1), at.outputs), route.outputs, 0)
                 route.outputs.add(placed, size)
 
-    def end_batch(self, union: Union) -> None:
+    def end_batch(self, together: GlobalBatch) -> None:
         """Adds the inputs of the rows that the loss has turned out to depend on."""
         calls, self._seen = self._seen, {}
         for region, neighbours in itertools.groupby(calls, lambda call: call.region):
@@ -95,7 +95,7 @@ class LayerSums:
                     if call.rule.lookup:
                         self._add_lookups(call, inputs, calls[call])
                     elif calls[call].live.any():
-                        self._add_inputs(call, inputs, calls[call], union)
+                        self._add_inputs(call, inputs, calls[call], together)
 
     def add_squares(self, index: int, matrix: LayerMatrix, grad: Tensor, size: int) -> None:
         """A gradient that reached a layer's weight or bias outside its matrix products."""
@@ -137,9 +137,9 @@ class LayerSums:
             route.inputs.axes += _fit(spread(counts, at.inputs), route.inputs, 0)
             route.count += len(indices)
 
-    def _add_inputs(self, call: Call, rows: Rows, seen: _Seen, union: Union) -> None:
+    def _add_inputs(self, call: Call, rows: Rows, seen: _Seen, together: GlobalBatch) -> None:
         """Groups share the factor of one side. The other is diagonal, and has their sizes."""
-        inputs, weights = _sample(call, rows, seen.live, union, 0)
+        inputs, weights = _sample(call, rows, seen.live, together, 0)
         one, count = float(call.bias is not None), weights.sum()
         for at, route in self._routes_of(call):
             if isinstance(seen.squares, Tensor):
@@ -158,10 +158,12 @@ class LayerSums:
             route.count += count * call.groups
 
 
-def _sample(call: Call, rows: Rows, live: Tensor, union: Union, draw: int) -> tuple[Tensor, Tensor]:
+def _sample(
+    call: Call, rows: Rows, live: Tensor, together: GlobalBatch, draw: int
+) -> tuple[Tensor, Tensor]:
     """Some of the live rows as (rows, groups, features), and how many each stands for."""
     most = MAX_ROWS // min(call.groups, 4)  # each group gives a row of its own
-    chosen, weights = union.choose(live, most, call.number, draw)
+    chosen, weights = together.choose(live, most, call.number, draw)
     taken = rows.take(chosen).unflatten(1, (call.groups, -1))
     return taken, weights.to(taken)
 

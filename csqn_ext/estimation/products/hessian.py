@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 
+from ... import parameters
 from ...checks import all_finite, check_choice, check_tensor
-from ...tracking import parameters
 from ..data import joining
 from ..data.batches import Batches
 from ..graph import graph_nodes

@@ -14,8 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import precision
-from ...tracking import parameters
+from ... import parameters, precision
 from ..objective import Gradients, Objective
 from .kinks import Pattern
 from .second_order import SecondOrderLayers

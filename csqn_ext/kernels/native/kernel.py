@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ... import parameters
 from ...checks import SlowPathWarning
 from ...curvature.eigenbasis import Eigenbasis
-from ...tracking import parameters
 from ...tracking.protection import Protection
 from ..base import Kernel, writable_gradient
 from ..distances import Distances

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...curvature.tiles import TILE, TiledRows
 from ...curvature.total import Curvature
-from ...tracking.parameters import local
+from ...parameters import local
 from ..layers import Layer, Side
 from ..panels import Patch
 from ..plan import PLAIN_SGD, Options, State, Unsupported

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import parameters
 from ...curvature.diagonal import Diagonal
 from ...curvature.eigenbasis import Eigenbasis, EigenFactors
 from ...curvature.low_rank import LowRank
@@ -15,7 +16,6 @@ from ...curvature.spectral import SpectralFactor
 from ...curvature.term import Layout
 from ...curvature.tiles import TiledRows
 from ...curvature.total import Curvature
-from ...tracking import parameters
 from ...tracking.protection import Protection
 from ..distances import Distances
 from ..reference import ReferenceKernel

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tracking import parameters
+from ... import parameters
 from ..plan import Options, State, Unsupported
 from . import records
 from .records import Slot
@@ -23,7 +23,7 @@ from .records import Slot
 _GRAD, _DTYPE, _BYTES, _SHAPE = map(operator.attrgetter, ("grad", "dtype", "nbytes", "shape"))
 
 
-class Layouts:
+class Strides:
     """How some tensors lie in memory. `map` over torch's own methods keeps the check at C speed."""
 
     def __init__(self, tensors: Sequence[Tensor], sharded: bool) -> None:
@@ -52,7 +52,7 @@ class Layouts:
         ]
 
 
-class Extents(Layouts):
+class Extents(Strides):
     """For the optimizer's state. It is replaced or moved, and not viewed anew where it lies, so the
     same address and size vouch for the rest."""
 
@@ -83,13 +83,13 @@ class Table:
         self._grad_types, self._has_grad = list(map(type, grads)), [g is not None for g in grads]
         self._owners = list(itertools.compress(written, self._has_grad))
         sharded = any(parameters.is_sharded(slot.param) for slot in slots)
-        self._grad_layouts = Layouts(list(itertools.compress(grads, self._has_grad)), sharded)
+        self._grad_strides = Strides(list(itertools.compress(grads, self._has_grad)), sharded)
 
         counters = [s.counter for s in states.values() if s.counter is not None]
         used = (states[id(p)] for p in self.written)
         kept = [t for s in used for t in (s.first, s.second) if t is not None]
         params, kept = [slot.param for slot in slots], [*kept, *counters]
-        self._watched = (Layouts(params, sharded), params), (Extents(kept, sharded), kept)
+        self._watched = (Strides(params, sharded), params), (Extents(kept, sharded), kept)
         self._addresses = self._find_tensors()
         self._grad_addresses = self._find_gradients() or []
         on_host = all(c.is_cpu and c.dtype == torch.float32 for c in counters)
@@ -139,7 +139,7 @@ class Table:
         grads = list(map(_GRAD, self.written))
         if list(map(type, grads)) != self._grad_types:
             return None
-        return self._grad_layouts.addresses(list(itertools.compress(grads, self._has_grad)))
+        return self._grad_strides.addresses(list(itertools.compress(grads, self._has_grad)))
 
 
 def check_disjoint(params: Sequence[Tensor]) -> None:

@@ -14,7 +14,7 @@ from ..torch_internals import checkpoint_call
 KEY = "csqn"
 
 
-def embedded(theirs: Mapping[str, Any], encode: Callable[[bool], Any]) -> dict[str, Any]:
+def insert(theirs: Mapping[str, Any], encode: Callable[[bool], Any]) -> dict[str, Any]:
     """The inner optimizer's state dict with our entry. `encode(True)` gathers its shards."""
     call, (first, *others) = checkpoint_call(), theirs["param_groups"]
     if call is not None and call.prepared is not None:

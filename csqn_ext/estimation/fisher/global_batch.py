@@ -23,7 +23,7 @@ _Marks = tuple[np.ndarray, list[np.ndarray], list[tuple[int, int]]]
 """Of one process: a mark per sample, a mark per counted row of each term, and the terms' shapes."""
 
 
-class Union:
+class GlobalBatch:
     """`size` is 0 on a process that has run out of data, and only runs a batch to keep in step."""
 
     def __init__(self, found: Sequence[Predictions], size: int, seed: int, team: Team) -> None:

@@ -14,27 +14,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import all_finite, check_choice, check_tensor
-from ..curvature.anchor import Anchor
-from ..curvature.diagonal import Diagonal
-from ..curvature.low_rank import LowRank
-from ..curvature.term import MergeContext, Term
-from ..curvature.total import Curvature, TermSum
-from ..distributed import selection
-from ..distributed.team import Team
-from ..settings import Settings
-from ..strength import budget
-from ..tracking import relinking, statistics
-from ..tracking.protection import Protection
-from . import memory
-from .base import estimate_base
-from .data.batches import Batches
-from .low_rank import nystrom, quasi_newton
-from .low_rank.probes import draw_probes, fork, probe_generator
-from .objective import LossFn, Objective
-from .products import gauss_newton
-from .products.hessian import STRATEGIES, HessianProducts
-from .report import ConsolidationReport, describe_coverage
+from .checks import all_finite, check_choice, check_tensor
+from .curvature.anchor import Anchor
+from .curvature.diagonal import Diagonal
+from .curvature.low_rank import LowRank
+from .curvature.term import MergeContext, Term
+from .curvature.total import Curvature, TermSum
+from .distributed.groups import team_of
+from .distributed.team import Team
+from .estimation import memory
+from .estimation.base import estimate_base
+from .estimation.data.batches import Batches
+from .estimation.low_rank import nystrom, quasi_newton
+from .estimation.low_rank.probes import draw_probes, fork, probe_generator
+from .estimation.objective import LossFn, Objective
+from .estimation.parallel import objective_class
+from .estimation.products import gauss_newton
+from .estimation.products.hessian import STRATEGIES, HessianProducts
+from .estimation.report import ConsolidationReport, describe_coverage
+from .settings import Settings
+from .strength import budget
+from .tracking import relinking, statistics
+from .tracking.protection import Protection
 
 
 @dataclass(frozen=True)
@@ -81,13 +82,13 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         trained = [p for p in state.selection or state.members if p.requires_grad]
         state = relinking.relink(state, model, trained).follow(state.members)
     state = state.for_new_task()
-    team = selection.team_of(state.params, model, request.process_group)
+    team = team_of(state.params, model, request.process_group)
     with team.together():
         check_choice("strategy", request.strategy, STRATEGIES)
         limit = None if request.max_drift is None else budget.check_limit(request.max_drift)
         if state.curvature.mesh is not None:
-            selection.check_shardable(settings, request.strategy)
-        objective = selection.objective_class(team)(
+            settings.check_shardable(request.strategy)
+        objective = objective_class(team)(
             model, state.params, request.loss_fn, request.memory_budget, team
         )
         generator = probe_generator(request.generator, state.curvature.tasks, team)
@@ -122,10 +123,10 @@ def add_task(
 ) -> Protection:
     """The state with one more task, from the arguments of `CSQNOptimizer.add_task`."""
     state = state.for_new_task()
-    team = selection.team_of(state.params)
+    team = team_of(state.params)
     with team.together():
         if state.curvature.mesh is not None:
-            selection.check_shardable(settings)
+            settings.check_shardable()
         estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
 

@@ -26,7 +26,7 @@ _Key = tuple[int, str]
 
 
 @dataclass(frozen=True)
-class Survey:
+class Tempering:
     """The Fisher of a model that is sure of everything is nearly zero, and would protect nothing.
     So each term's logits are divided by the least temperature that leaves it in some doubt."""
 
@@ -43,10 +43,12 @@ class Survey:
         ]
 
 
-def take_survey(objective: Objective, batches: Batches) -> Survey:
+def find_tempering(objective: Objective, batches: Batches) -> Tempering:
     curves: dict[_Key, list[tuple[np.ndarray, int]]] = defaultdict(list)
     remainders, counts, seen = [], [], 0
-    for number, (batch, size, total) in enumerate(objective.side_by_side(batches.read("Survey"))):
+    for number, (batch, size, total) in enumerate(
+        objective.side_by_side(batches.read("Temperature"))
+    ):
         if seen >= _EVERY_SAMPLE_UP_TO and number % _THEN_EVERY:
             continue
         seen += total
@@ -71,7 +73,7 @@ def take_survey(objective: Objective, batches: Batches) -> Survey:
         falling = np.average(values, 0, sizes)
         temperatures[key] = math.exp(np.interp(-CONFIDENCE, -falling, np.log(_TEMPERATURES)))
     remainders = [value for _, found, _ in everyone for value in found]
-    return Survey(
+    return Tempering(
         temperatures,
         fmean(remainders) if remainders and min(remainders) > 0 else None,
         max(1.0, fmean([count for _, _, found in everyone for count in found] or [1])),

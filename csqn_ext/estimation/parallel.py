@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..estimation.data.nests import stored_copy
-from ..estimation.graph import Edge, cutting
-from ..estimation.objective import Gradients, Objective, Sized, squared_norms
-from ..tracking import parameters
-from .groups import Group
-from .units import Units
+from .. import parameters
+from ..distributed.groups import Group, Replicas, Shards
+from ..distributed.team import Team
+from ..distributed.units import Units
+from .data.nests import stored_copy
+from .graph import Edge, cutting
+from .objective import Gradients, Objective, Sized, squared_norms
 
 
 def _lockstep(team: Group, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, list[int]]]:
@@ -136,3 +137,7 @@ class ShardedObjective(_SharedObjective):
         loss.backward()
         self.units.reshard()
         return [None if p.grad is None else parameters.local(p.grad) for p in self.params]
+
+
+def objective_class(team: Team) -> type[Objective]:
+    return {Shards: ShardedObjective, Replicas: ReplicatedObjective}.get(type(team), Objective)

@@ -1,4 +1,4 @@
-"""Many tensors seen as one flat vector, and how that view follows a changing optimizer."""
+"""Helpers for lists of parameters: as one flat vector, and as the shards that FSDP2 makes."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..torch_internals import is_sharded as is_sharded
-from ..torch_internals import local as local
+from .torch_internals import is_sharded as is_sharded
+from .torch_internals import local as local
 
 
 def unique(tensors: Iterable[Tensor]) -> list[Tensor]:
