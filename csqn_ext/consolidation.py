@@ -5,9 +5,11 @@ Nothing here changes its inputs. The caller swaps in the new state, or keeps the
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from .checks import all_finite, check_choice, check_tensor
+from .curvature.adapters import Adapters
 from .curvature.anchor import Anchor
 from .curvature.diagonal import Diagonal
 from .curvature.low_rank import LowRank
@@ -33,8 +36,9 @@ from .estimation.products import gauss_newton
 from .estimation.products.hessian import STRATEGIES, HessianProducts
 from .estimation.report import ConsolidationReport, describe_coverage
 from .settings import Settings
-from .strength import budget
-from .tracking import relinking, statistics
+from .strength import automatic, budget
+from .tracking import handover
+from .tracking.names import Names
 from .tracking.protection import Protection
 
 
@@ -62,7 +66,8 @@ class Outcome:
     report: ConsolidationReport
     recommended: float | None
     """The λ that `auto` would take, for an eigenbasis."""
-    normalizations: statistics.Layers
+    modules: list[nn.Module]
+    """Those that the task uses."""
     budget: budget.DriftBudget | None
 
 
@@ -78,10 +83,8 @@ class _Estimate:
 def consolidate(state: Protection, settings: Settings, request: Request, penalty: float) -> Outcome:
     """Estimates one more task from a model and its data."""
     started, model = time.perf_counter(), request.model
-    if isinstance(model, nn.Module) and relinking.may_apply(state):
-        trained = [p for p in state.selection or state.members if p.requires_grad]
-        state = relinking.relink(state, model, trained).follow(state.members)
-    state = state.for_new_task()
+    names = Names(model, state.names)
+    state = handover.without_idle_adapters(state, names).for_new_task()
     team = team_of(state.params, model, request.process_group)
     with team.together():
         check_choice("strategy", request.strategy, STRATEGIES)
@@ -95,14 +98,16 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         memory.check_fits(state.curvature, settings)
         batches = Batches(request.data, request.max_samples, request.progress, team)
         with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
-            with statistics.layers_that_run(model, state.params, team) as normalizations:
-                base, recommended = estimate_base(objective, batches, settings, state, generator)
+            with _modules_that_run(model, team) as modules:
+                base, sizes = estimate_base(objective, batches, settings, state, generator)
+            recommended = sizes and automatic.recommended_strength(*sizes)
             estimate = _correct(base, objective, batches, settings, generator, request.strategy)
             kept = None
             if limit is not None:
                 noise = fork(generator, team, state.params[0].device)
                 kept = budget.start(objective, batches, limit, noise)
         state = _with_task(state, estimate, settings, team)
+        state = _noting_frozen(state, modules, names)
         coverage, gaps = describe_coverage(state, model, settings, team)
         report = ConsolidationReport(
             samples=batches.total_samples(),
@@ -115,7 +120,7 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
             notes=(*objective.notes, *gaps),
             coverage=coverage,
         )
-        return Outcome(state, report, recommended, normalizations, kept)
+        return Outcome(state, report, recommended, modules, kept)
 
 
 def add_task(
@@ -129,6 +134,30 @@ def add_task(
             settings.check_shardable()
         estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
+
+
+@contextlib.contextmanager
+def _modules_that_run(model: nn.Module, team: Team) -> Iterator[list[nn.Module]]:
+    """A list that afterwards holds the modules that ran meanwhile, on any process."""
+    modules, found = list(model.modules()), []
+    ran: set[nn.Module] = {m for m in modules if isinstance(m, torch.jit.ScriptModule)}
+    with contextlib.ExitStack() as hooks:
+        for module in set(modules) - ran:
+            hooks.enter_context(module.register_forward_pre_hook(lambda m, _: ran.add(m)))
+        yield found
+    anywhere = map(any, zip(*team.gather([m in ran for m in modules]), strict=True))
+    found += itertools.compress(modules, anywhere)
+
+
+def _noting_frozen(state: Protection, modules: Sequence[nn.Module], names: Names) -> Protection:
+    """Notes the frozen parameters that the task uses, for a warning should they start to train."""
+    covered = {
+        *map(names.of, state.params),
+        *(b.name for b in state.curvature.term(Adapters).layers),
+    }
+    frozen = (p for m in modules for p in m.parameters(recurse=False) if not p.requires_grad)
+    waiting = dict.fromkeys(filter(None, map(names.of, frozen))) | dict(state.waiting)
+    return replace(state, waiting={k: v for k, v in waiting.items() if k not in covered})
 
 
 def _correct(

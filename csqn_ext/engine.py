@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import consolidation, kernels, parameters
+from . import consolidation, kernels, last_resort, parameters
+from .curvature.adapters import Adapters
 from .curvature.eigenbasis import Eigenbasis
 from .estimation.report import ConsolidationReport
 from .kernels import plan
@@ -19,10 +20,12 @@ from .kernels.distances import Distances
 from .settings import Settings
 from .strength.budget import Task
 from .strength.control import StrengthControl
-from .tracking import following
-from .tracking.applied import AppliedMark
+from .tracking import handover
+from .tracking.applied import AppliedMark, OnGradientRead
+from .tracking.models import KnownModels, count_held
+from .tracking.names import Names
 from .tracking.protection import Protection
-from .tracking.statistics import Layers, RunningStatistics
+from .tracking.statistics import RunningStatistics, running_mean
 
 
 @dataclass(eq=False)
@@ -38,23 +41,53 @@ class Engine:
     settings: Settings
     protection: Protection
     backend: str
-    statistics: RunningStatistics = field(default_factory=RunningStatistics)
+    statistics: RunningStatistics = field(default_factory=lambda: RunningStatistics({}, False))
     applied: AppliedMark = field(default_factory=AppliedMark)
-    model: following.KnownModel | None = None
+    models: KnownModels = field(default_factory=KnownModels)
     _distances: Distances | None = None
     _kernel: kernels.Kernel | None = None
     _told_unrotated: bool = False
+    _checked_gradients: bool = False
 
     def follow(self) -> Protection:
-        """The protection, brought up to date with the inner optimizer's parameters."""
-        members = parameters.of_optimizer(self.inner)
-        if not self.protection.is_current(members):
-            with torch.inference_mode(False):
-                self.protection = following.catch_up(self.protection, members, self.model)
-        return self.protection
+        """The protection, brought up to date with the model and the inner optimizer."""
+        members, old = parameters.of_optimizer(self.inner), self.protection
+        if old.is_current(members):
+            return old
+        if self.models.best(members) is None and handover.may_need_model(old, members):
+            self._search_for_model()
+        new = self._updated(members)
+        self.update_statistics()
+        self.protection, self._checked_gradients = new, False
+        unrotated = set(map(id, old.members)) - set(map(id, _with_basis(old)))
+        plan.restart_moments(self.inner, (p for p in _with_basis(new) if id(p) in unrotated))
+        return new
+
+    def _note_model(self, model: nn.Module) -> bool:
+        """Takes note of a module that the optimizer's parameters belong to, and returns whether
+        that leaves nothing to look for."""
+        self.models.add(model, members := parameters.of_optimizer(self.inner))
+        self.statistics.update(model, members)
+        return count_held(model, members) == len(members) and not self.statistics.missing
+
+    def name_model(self, model: nn.Module) -> None:
+        """For a model that the user has named."""
+        if self._note_model(model):
+            self.models.stop_watching()
+
+    def expect_change(self, resumed: bool = False) -> None:
+        """After a resume or with new parameters: lets the next forward pass show the model, if
+        that is needed and unknown."""
+        self.update_statistics()
+        members, state = parameters.of_optimizer(self.inner), self.protection
+        by_name = state.curvature.term(Adapters).layers or self.strength.budget
+        by_name = by_name or any(values is not None for values in state.waiting.values())
+        needed = by_name if resumed else state.curvature.tasks
+        if self.statistics.missing or (needed and self.models.best(members) is None):
+            self.models.watch(members, self._note_model)
 
     def kernel(self, current: bool = False) -> kernels.Kernel:
-        """`current` says that `follow` has just been called."""
+        """The kernel for the present state. `current` says that `follow` has just been called."""
         state = self.protection if current else self.follow()
         if self._kernel is None or not self._kernel.serves(state):
             self._distances = self.distances(state) or Distances(state.curvature)
@@ -64,12 +97,12 @@ class Engine:
         return self._kernel
 
     def distances(self, state: Protection) -> Distances | None:
-        """Those that steps have left for this state's curvature, if any."""
+        """The rotated distances that earlier steps have kept for this state's curvature, if any."""
         found = self._distances
         return found if found and found.rotated and found.curvature is state.curvature else None
 
     def step(self, closure: Callable[[], Any] | None, kwargs: dict[str, Any]) -> Any:
-        inner, state = self.inner, self.follow()
+        inner, state = self.inner, self._begin_step(closure is None)
         rotates = bool(state.curvature.term(Eigenbasis).layers)
         if not state.params or not (self.strength.base or rotates):
             self.applied.clear()
@@ -97,16 +130,19 @@ class Engine:
                 self._step_on_axes(kwargs, may_fuse=True)
         self.applied.clear()
         self.statistics.check()
-        self.strength.after_step(state)
+        self.strength.after_step(state, self.models)
         return loss
 
-    def step_through(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Calls another of the inner optimizer's ways to step, such as SAM's `first_step`."""
-        self.apply_penalty()
+    def call_inner(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Calls one of the inner optimizer's own methods. If it reads the gradients, as SAM's
+        `first_step` does, it finds the penalty in them."""
+        reads = OnGradientRead(self.apply_penalty)
         try:
-            return method(*args, **kwargs)
+            with reads:
+                return method(*args, **kwargs)
         finally:
-            self.applied.clear()
+            if reads.wrote_afterwards:
+                self.applied.clear()
 
     def penalty(self) -> Tensor:
         state = self.follow()
@@ -115,7 +151,7 @@ class Engine:
         return (self.strength.value / 2 * self.kernel().energy()).to(state.curvature.like.dtype)
 
     def apply_penalty(self) -> None:
-        if self.follow().params and not self.applied:
+        if self._begin_step(True).params and not self.applied:
             self.strength.before_step(self.inner, self.protection)
             kernel = self.kernel()
             kernel.add_gradient(self.strength.value)
@@ -126,34 +162,35 @@ class Engine:
     ) -> ConsolidationReport:
         if request.max_drift is not None and not self.strength.base:
             raise ValueError("max_drift steers the strength from where it is, so it must not be 0")
+        self.name_model(request.model)
         penalty = self.penalty().item()
         with torch.inference_mode(False):
-            outcome = consolidation.consolidate(self.protection, self.settings, request, penalty)
+            state = self._updated(self.protection.members)  # with the names that `model` has
+            outcome = consolidation.consolidate(state, self.settings, request, penalty)
         task = Task(request.model, request.loss_fn)
         strength = self.strength.for_new_task(outcome.recommended, outcome.budget, task)
-        self.take_on(outcome.state, strength, request.model, outcome.normalizations)
+        self.take_on(outcome.state, strength, outcome.modules)
         if reset_optimizer:
             self._reset_inner()
         return outcome.report
 
     def take_on(
-        self, state: Protection, strength: StrengthControl, model: nn.Module, layers: Layers
+        self, state: Protection, strength: StrengthControl, modules: Iterable[nn.Module]
     ) -> None:
-        """Moves to a new curvature of this model, and lets Adam start afresh in its new bases."""
-        old, known = self.protection.curvature.term(Eigenbasis).layers, following.KnownModel(model)
-        layers, hold = layers | self.statistics.layers, self.settings.hold_statistics
-        statistics = self.statistics
-        if len(layers) > len(statistics.layers):
-            statistics = RunningStatistics(layers, hold, statistics.warned)
+        """Moves to a new curvature, and lets Adam start afresh in its new bases. `modules` are
+        those that the new task uses: their running statistics are held from now on."""
+        old, statistics = self.protection.curvature.term(Eigenbasis).layers, self.statistics
+        new = (m for m in modules if running_mean(m) is not None and m not in statistics.layers)
+        if layers := list(new):
+            statistics = statistics.with_layers(layers, self.settings.hold_statistics)
         self.commit(state)
-        self.strength, self.model, self.statistics = strength, known, statistics
+        self.strength, self.statistics = strength, statistics
+        self.update_statistics()
         self.restart_moments(keep={id(layer.inputs) for layer in old})
 
     def restart_moments(self, keep: Collection[int] = ()) -> None:
-        """Of the parameters with a basis, unless the id of its input factor is in `keep`."""
-        state = self.protection
-        layers = (b for b in state.curvature.term(Eigenbasis).layers if id(b.inputs) not in keep)
-        plan.restart_moments(self.inner, (state.params[i] for b in layers for i in b.indices))
+        """Resets Adam's moments in each basis, unless the id of its input factor is in `keep`."""
+        plan.restart_moments(self.inner, _with_basis(self.protection, keep))
 
     def add_task(self, diagonal: object, factor: object, signs: object) -> None:
         with torch.inference_mode(False):
@@ -173,11 +210,61 @@ class Engine:
             self.strength = self.strength.for_new_task(
                 theirs.recommended, theirs.budget, theirs.task
             )
-            self.statistics = RunningStatistics(earlier.statistics.layers, hold)
-            self.model = earlier.model
+            self.statistics = earlier.statistics.with_layers((), hold)
             earlier.statistics.release()
             self.commit(replace(earlier.protection, selection=self.protection.selection))
+            for model in [*earlier.models, *self.models][::-1]:
+                self.name_model(model)
             self.follow()
+
+    def _begin_step(self, has_gradients: bool) -> Protection:
+        """`follow`, and the checks that are due after the first backward pass since a change."""
+        if self.models.watching and has_gradients:
+            self.models.stop_watching()
+            if self.statistics.missing:
+                self._search_for_statistics()
+        state = self.follow()
+        if has_gradients and not self._checked_gradients:
+            self._checked_gradients = True
+            if all(p.grad is None for p in state.members):
+                warnings.warn(
+                    "none of the optimizer's parameters has a gradient, so this step trains "
+                    "nothing. If adapters were added or the model was replaced, assign "
+                    "optimizer.optimizer a new inner optimizer for the parameters that train now",
+                    stacklevel=5,
+                )
+        return state
+
+    def _updated(self, members: Sequence[Tensor]) -> Protection:
+        in_use = {id(p) for model in self.models for p in model.parameters()}
+        with torch.inference_mode(False):
+            return handover.update(self.protection, members, self.models.best(members), in_use)
+
+    def update_statistics(self) -> None:
+        """Looks for the normalization layers in the known models as they are now."""
+        for model in self.models:
+            self.statistics.update(model, parameters.of_optimizer(self.inner))
+
+    def _search_for_model(self) -> None:
+        """Prefers a module that has the curvature's names, and then the most parameters."""
+        members = parameters.of_optimizer(self.inner)
+        wanted = {block.name for block in self.protection.curvature.term(Adapters).layers}
+        found = sorted(last_resort.modules_holding(members), key=lambda m: -count_held(m, members))
+        for model in [m for m in found if wanted <= Names(m).tensors.keys()][:1] or found[:1]:
+            self.name_model(model)
+
+    def _search_for_statistics(self) -> None:
+        count = len(self.statistics.missing)
+        for model in last_resort.modules_holding(members := parameters.of_optimizer(self.inner)):
+            if self.statistics.missing:
+                self.statistics.update(model, members)
+        outcome = "neither held nor watched" if self.statistics.missing else "held only from now on"
+        self.statistics.missing.clear()
+        warnings.warn(
+            f"no forward pass has shown {count} normalization layers of the checkpoint, so their "
+            f"statistics are {outcome}. Pass model= to the optimizer, with all of its layers",
+            stacklevel=6,
+        )
 
     def _step_on_axes(self, kwargs: dict[str, Any], may_fuse: bool) -> None:
         inner, strength = self.inner, self.strength.value
@@ -223,3 +310,9 @@ class Engine:
         finally:
             self.applied.clear()
         return losses[0] if losses else None
+
+
+def _with_basis(state: Protection, skip: Collection[int] = ()) -> list[Tensor]:
+    """The parameters that have a basis, unless the id of its input factor is in `skip`."""
+    layers = (b for b in state.curvature.term(Eigenbasis).layers if id(b.inputs) not in skip)
+    return [state.params[i] for layer in layers for i in layer.indices]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import kernels, torch_internals
+from . import kernels, last_resort, torch_internals
 from .checkpoint import curvature_file, pickles
 from .checkpoint import state_dict as checkpoint
 from .checks import check_choice, check_non_negative
@@ -26,7 +26,9 @@ from .estimation.report import ConsolidationReport
 from .settings import Reduction, Settings
 from .strength import automatic
 from .strength.control import StrengthControl
-from .tracking import lora, owners, protection, statistics
+from .tracking import lora, protection
+from .tracking.models import count_held
+from .tracking.names import Names
 
 
 def _checked(optimizer: Optimizer) -> Optimizer:
@@ -79,6 +81,9 @@ class CSQNOptimizer(Optimizer):
             first consolidation, also in train mode. If not, their drift gets one warning.
         precision: For "eigen": with `torch.bfloat16`, the step's matrix products round their
             operands to that dtype wherever it is quicker. Their sums stay in float32.
+        model: The model whose parameters these are. The curvature belongs to its weights by name,
+            and follows them through freezing, adapters and resumes. `consolidate` and
+            `load_curvature` name it too; without either, the first forward pass shows it.
     """
 
     _engine: Engine
@@ -100,6 +105,7 @@ class CSQNOptimizer(Optimizer):
         directions: int = 64,
         hold_statistics: bool = False,
         precision: torch.dtype = torch.float32,
+        model: nn.Module | None = None,
     ) -> None:
         check_choice("backend", backend, kernels.BACKENDS)
         engine = Engine(
@@ -122,12 +128,14 @@ class CSQNOptimizer(Optimizer):
         )
         if backend == "native":
             kernels.require_native(engine.protection, storage)
-        if base == "eigen" and lora.in_use():
-            trained = engine.protection.selection or engine.protection.members
-            for model in owners.modules_holding(trained)[:1]:
-                lora.find_sites(
-                    model, trained
-                )  # refuses other adapters now, and not after training
+        if model is not None:
+            engine.name_model(model)
+            if not count_held(model, engine.protection.members):
+                raise ValueError("model has none of the optimizer's parameters")
+        if base == "eigen" and lora.in_use():  # refuses other adapters now, and not after training
+            trained = engine.protection.trained()
+            for holder in list(engine.models) or last_resort.modules_holding(trained)[:1]:
+                Names(holder).sites(trained)
         # Optimizer.__init__ would make groups and state of its own; this only sets up the hooks.
         super().__setstate__({"_engine": engine})
 
@@ -140,7 +148,7 @@ class CSQNOptimizer(Optimizer):
 
         Example:
             >>> model = torch.nn.Linear(4, 3)
-            >>> optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters()))
+            >>> optimizer = CSQNOptimizer.auto(torch.optim.AdamW(model.parameters()), model=model)
             >>> optimizer.consolidate(model, [(torch.randn(8, 4), torch.randint(3, (8,)))]).coverage
             {'weight': 'basis', 'bias': 'basis'}
 
@@ -183,6 +191,7 @@ class CSQNOptimizer(Optimizer):
         if _checked(optimizer) is not self._engine.inner:
             self._engine.inner = optimizer
             self._engine.restart_moments()
+            self._engine.expect_change()
 
     @property
     def strength(self) -> float:
@@ -287,6 +296,7 @@ class CSQNOptimizer(Optimizer):
     def save_curvature(self, path: str | os.PathLike[str], model: nn.Module) -> None:
         """Writes the curvature alone, by `model`'s parameter names, as a safetensors file."""
         strength = self._engine.strength
+        self._engine.name_model(model)
         curvature_file.save(
             Path(path), model, self._engine.follow(), strength.recommended or strength.base
         )
@@ -298,10 +308,11 @@ class CSQNOptimizer(Optimizer):
         another dtype, and trained in part or whole by any inner optimizer.
         """
         engine = self._engine
+        engine.name_model(model)
         with torch.inference_mode(False):
             state, recommended = curvature_file.load(Path(path), model, engine.follow())
         strength = engine.strength.for_new_task(recommended, None, None)
-        engine.take_on(state, strength, model, statistics.all_layers(model, state.params))
+        engine.take_on(state, strength, model.modules())
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._engine.applied.clear()
@@ -310,6 +321,7 @@ class CSQNOptimizer(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The new parameters are free until the next consolidation."""
         self._engine.inner.add_param_group(param_group)
+        self._engine.expect_change()
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimizer's state dict, with ours inside its first parameter group."""
@@ -338,12 +350,12 @@ class CSQNOptimizer(Optimizer):
 
     def __getattr__(self, name: str) -> Any:
         """The inner optimizer's own methods, such as a schedule-free optimizer's `train()`. One
-        that steps, such as SAM's `first_step()`, finds the penalty in the gradients."""
+        that reads the gradients, such as SAM's `first_step()`, finds the penalty in them."""
         if name.startswith("_"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         found = getattr(self._engine.inner, name)
-        if inspect.ismethod(found) and "step" in name.split("_"):
-            return functools.partial(self._engine.step_through, found)
+        if inspect.ismethod(found):
+            return functools.partial(self._engine.call_inner, found)
         return found
 
     def __repr__(self) -> str:

@@ -102,25 +102,3 @@ def zeros(params: Sequence[Tensor]) -> Tensor:
 def contains(shape: Sequence[int], corner: Sequence[int]) -> bool:
     """Whether a tensor of `shape` can have grown from one of shape `corner`."""
     return len(shape) == len(corner) and all(a >= b for a, b in zip(shape, corner, strict=True))
-
-
-def find_successor(old: Tensor, candidates: Sequence[Tensor]) -> Tensor | None:
-    """The candidate that starts with a copy of `old`, as a grown classifier does.
-
-    Values decide, not names or positions: a fresh head in the old one's place is another parameter.
-    """
-    for new in candidates:
-        if contains(new.shape, old.shape) and not (is_sharded(new) or is_sharded(old)):
-            corner = new.detach()[tuple(map(slice, old.shape))]
-            if torch.equal(corner, old.detach().to(corner)):
-                return new
-    return None
-
-
-def sharded_successors(old: Sequence[Tensor], new: Sequence[Tensor]) -> dict[int, Tensor]:
-    """By the old tensors' ids, if `fully_shard` has replaced them all, as Accelerate lets it do
-    after the optimizer is made."""
-    if any(map(is_sharded, old)) or not all(map(is_sharded, new)):
-        return {}
-    alike = [p.shape for p in old] == [p.shape for p in new]
-    return dict(zip(map(id, old), new, strict=True)) if alike else {}

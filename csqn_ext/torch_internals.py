@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -30,13 +28,8 @@ def add_pairwise(tensors: Sequence[Tensor], others: Sequence[Tensor], alpha: flo
 # Modules
 
 
-def is_built(module: nn.Module) -> bool:
-    """False while `Module.__init__` has yet to run."""
-    return "_modules" in vars(module)
-
-
 def put_buffer(module: nn.Module, name: str, buffer: Tensor) -> None:
-    """Without the hooks that assigning it would run."""
+    """Sets a buffer without the hooks that assigning it would run."""
     module._buffers[name] = buffer
 
 
@@ -52,12 +45,12 @@ def is_schedulers_wrapper(step: object) -> bool:
 
 
 def mark_as_stepped(optimizer: Optimizer) -> None:
-    """A scheduler that was built on it checks this."""
+    """Sets the flag by which a scheduler knows that its optimizer has stepped."""
     optimizer._opt_called = True  # type: ignore[attr-defined]
 
 
 def hooks_of(optimizer: Optimizer, event: str) -> Iterable[Callable[..., Any]]:
-    """Those that were registered for an event such as "load_state_dict_pre"."""
+    """The hooks that were registered for an event such as "load_state_dict_pre"."""
     return getattr(optimizer, f"_optimizer_{event}_hooks").values()
 
 
@@ -65,7 +58,7 @@ def hooks_of(optimizer: Optimizer, event: str) -> Iterable[Callable[..., Any]]:
 
 
 def saved_names(node: Any) -> list[str]:
-    """Of the tensors that it kept for its backward pass."""
+    """The names of the tensors that a node kept for its backward pass."""
     prefix = "_raw_saved_"
     return [name.removeprefix(prefix) for name in dir(node) if name.startswith(prefix)]
 
@@ -80,7 +73,7 @@ def saved_slot(node: Any, name: str) -> Any:
 
 
 def output_shapes(node: Any) -> list[torch.Size]:
-    """Of the operator that made this node."""
+    """The shapes of the results of the operator that made this node."""
     return [torch.Size(metadata.shape) for metadata in node._input_metadata]
 
 
@@ -107,40 +100,11 @@ def compute_dtype_of(unit: Any) -> torch.dtype | None:
 
 
 def finish_setting_up(unit: Any) -> None:
-    """As its first forward pass does. The outermost unit must come first."""
+    """Initializes a unit as its first forward pass would. The outermost one must come first."""
     unit._get_fsdp_state()._lazy_init()
 
 
 def abandon_pass(unit: Any) -> None:
-    """After an error in the middle of one."""
+    """Resets a unit after an error in the middle of a forward or backward pass."""
     if unit._get_fsdp_state()._is_root and hasattr(unit, "reset_iter_state"):
         unit.reset_iter_state()
-
-
-# torch.distributed.checkpoint
-
-
-@dataclass(frozen=True)
-class CheckpointCall:
-    """A call of `get_state_dict`, `set_state_dict` or their like, which is under way."""
-
-    options: Any
-    """Its `StateDictOptions`."""
-    given: dict[str, Any] | None = None
-    """While loading: the user's state dict."""
-    prepared: dict[str, Any] | None = None
-    """While loading: what torch has made of it for this optimizer so far."""
-
-
-def checkpoint_call() -> CheckpointCall | None:
-    """torch tells an optimizer none of this, so it is read from the call stack."""
-    found, frame = None, inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
-            known = frame.f_locals
-            if frame.f_code.co_name == "_load_optim_state_dict":
-                return CheckpointCall(known["info"], known["state_dict"], known["optim_state_dict"])
-            if frame.f_code.co_name == "_get_optim_state_dict":
-                found = CheckpointCall(known["info"])
-        frame = frame.f_back
-    return found

@@ -46,3 +46,9 @@ def native(request, monkeypatch) -> Backend:
     if request.param.isa:
         monkeypatch.setenv("CSQN_ISA", request.param.isa)
     return request.param
+
+
+@pytest.fixture
+def no_heap_search(monkeypatch):
+    """As after `gc.freeze()`: the last resort finds no module."""
+    monkeypatch.setattr("csqn_ext.last_resort.modules_holding", lambda params: [])

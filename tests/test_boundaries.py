@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
@@ -38,15 +39,38 @@ def test_the_benchmarks_import_only_public_names():
     assert {"csqn_ext"} <= ours <= {"csqn_ext", "csqn_ext.integrations.transformers"}
 
 
+def imported(path):
+    for node in ast.walk(LIBRARY[path]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for target in (source, *(source / alias.name for alias in node.names)):
+                yield from LIBRARY.keys() & {target.with_suffix(".py")}
+
+
+BOTTOM_TO_TOP = [
+    *("_version", "checks", "precision", "settings", "torch_internals", "parameters"),
+    *("last_resort", "distributed", "curvature", "tracking", "kernels", "estimation", "strength"),
+    *("consolidation", "engine", "checkpoint", "optimizer", "merging", "tuning", "integrations"),
+    *("__init__", "__main__"),
+]
+
+
+def test_no_import_runs_back_up_and_none_in_a_circle():
+    def level(path):
+        return BOTTOM_TO_TOP.index(path.relative_to(ROOT / "csqn_ext").with_suffix("").parts[0])
+
+    graph = {path: set(imported(path)) for path in LIBRARY}
+    assert not [(a, b) for a in graph for b in graph[a] if level(b) > level(a)]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_the_last_resort_walks_heap_or_stack_or_changes_torch():
+    tricks = r"\bgc\b|currentframe|_getframe|inspect\.stack|__closure__|compiler\.reset|\.apply ="
+    assert [p.name for p in LIBRARY if re.search(tricks, p.read_text())] == ["last_resort.py"]
+
+
 def test_the_kernels_import_no_circle_and_planning_knows_no_back_end():
     folder = ROOT / "csqn_ext" / "kernels"
-
-    def imported(path):
-        for node in ast.walk(LIBRARY[path]):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                for target in (source, *(source / alias.name for alias in node.names)):
-                    yield target.with_suffix(".py")
 
     modules = {path for path in LIBRARY if folder in path.parents}
     graph = {path: modules.intersection(imported(path)) for path in modules}

@@ -7,7 +7,7 @@ import json
 import os
 import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,8 @@ from ..curvature.tiles import TiledRows, decode_labels
 from ..curvature.total import Curvature
 from ..distributed.groups import team_of
 from ..settings import DTYPES
-from ..tracking import lora, names, relinking
+from ..tracking import handover, lora
+from ..tracking.names import Names
 from ..tracking.protection import Protection
 from . import fingerprint
 
@@ -43,15 +44,22 @@ _Tensors = dict[str, Tensor]
 
 @torch.no_grad()
 def save(path: Path, model: nn.Module, state: Protection, strength: float) -> None:
-    curvature, tensors = state.curvature, _tensors_of(model)
+    own, tracked = Names(model), Names(model, state.names)
+    state = handover.without_idle_adapters(state, tracked)
+    curvature, tensors = state.curvature, own.tensors
     if not curvature.tasks:
         raise ValueError("there is no curvature to save; call consolidate() first")
-    known = {id(p): name for name, p in reversed(tensors.items())}
+    known = {id(p): own.of(p) for p in model.parameters()}
+    in_file = dict(zip(tracked.tensors, tensors, strict=True))  # the same names in `model`
     adapters = curvature.term(Adapters).layers
     linked = {index for block in adapters for index in block.indices}
-    strangers = sum(id(p) not in known for p in state.params)
-    if strangers := strangers + sum(block.name not in tensors for block in adapters):
+    strangers = sum(not known.get(id(p)) for p in state.params)
+    if strangers := strangers + sum(block.name not in in_file for block in adapters):
         raise ValueError(f"{strangers} protected parameters are not in model, so they have no name")
+    adapters = tuple(
+        replace(block, name=in_file[block.name], bias=in_file.get(block.bias or "", block.bias))
+        for block in adapters
+    )
 
     layout, stored = curvature.layout, {}
     anchors = [
@@ -73,7 +81,11 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
                 {f"{name}/diagonal": diagonals[i]} if i in diagonals and diagonals[i].any() else {}
             )
             stored |= {f"{name}/low_rank_{k}": parts[i] for k, parts in enumerate(rows)}
-    sites = {site.name: site for site in lora.find_sites(model, state.params)}
+    for key, values in state.waiting.items():
+        if values is not None and (name := in_file.get(key)):
+            stored[f"{name}/fingerprint"] = fingerprint.fingerprint(tensors[name])
+            stored[f"{name}/diagonal"] = values
+    sites = {site.name: site for site in own.sites(state.params[i] for i in linked)}
     for block in adapters:
         values = tensors[block.name]
         if block.link is not None and block.name in sites:
@@ -82,7 +94,7 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
     if linked and curvature.rank:
         warnings.warn("the low-rank term over LoRA's own parameters is not saved", stacklevel=3)
 
-    bases = [relinking.by_name(b, state.params, known) for b in curvature.term(Eigenbasis).layers]
+    bases = [handover.named(b, state.params, own) for b in curvature.term(Eigenbasis).layers]
     factors = [block.encode() for block in curvature.term(Kronecker).layers]
     for pair in factors:
         pair["name"] = known[id(state.params[pair.pop("weight")])]
@@ -109,18 +121,20 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
 @torch.no_grad()
 def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, float]:
     """The file's curvature over this optimizer's parameters, anchored where they are, and its λ."""
-    tensors = _tensors_of(model)
-    trained = [p for p in state.selection or state.members if p.requires_grad]
+    names, trained = Names(model), state.trained()
+    tensors = names.tensors
     header, stored = _read(path)
     try:
         sources = {name: name for name in header["shapes"]} | header["aliases"]
-        sources = _checked_sources(
-            sources, header, stored, tensors, lora.find_sites(model, trained)
-        )
+        sources = _checked_sources(sources, header, stored, tensors, names.sites(trained))
+        unselected = {id(p) for p in state.members if p.requires_grad} - set(map(id, trained))
+        left_out = {name for key, name in names.adapters().items() if key in unselected}
+        left_out |= {name for name in sources if id(tensors[name]) in unselected}
+        sources = {name: source for name, source in sources.items() if name not in left_out}
         curvature, params = _assemble(header, stored, sources, tensors, trained)
-        loaded = relinking.relink(
-            replace(state, curvature=curvature, params=params), model, trained
-        )
+        waiting = _waiting(header, stored, sources, set(map(names.of, params)))
+        loaded = Protection(curvature, params, state.selection, state.members, waiting=waiting)
+        loaded = handover.update(loaded, state.members, model, set(map(id, model.parameters())))
         strength = check_non_negative("strength", header["strength"])
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}") from error
@@ -129,8 +143,7 @@ def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, f
     covered = set(map(id, loaded.params))
     if not any(id(p) in covered for p in trained):
         raise ValueError(f"{path} covers none of the optimizer's parameters; are they model's?")
-    known = {id(p): name for name, p in tensors.items()}
-    if bare := [known.get(id(p), "one outside model") for p in trained if id(p) not in covered]:
+    if bare := [names.of(p) or "one outside model" for p in trained if id(p) not in covered]:
         warnings.warn(
             f"{path} has no curvature for {len(bare)} trained parameters, such as {bare[0]}. They "
             "are free until the next consolidation; to choose that, leave them out of protect=",
@@ -139,13 +152,7 @@ def load(path: Path, model: nn.Module, state: Protection) -> tuple[Protection, f
     adapted = any(block.link for block in loaded.curvature.term(Adapters).layers)
     if adapted and any(block["rank"] for block in header["low_rank"]):
         warnings.warn("the file's low-rank term does not act on LoRA adapters", stacklevel=3)
-    return loaded.follow(state.members), strength
-
-
-def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
-    return names.named_tensors(model)
+    return loaded, strength
 
 
 def _set_aside(block: dict[str, Any], stored: _Tensors) -> dict[str, Any]:
@@ -250,6 +257,28 @@ def _assemble(
     )
     tasks = check_count("tasks", header["tasks"], 1)
     return Curvature.of(layout, Anchor.of(params, like), terms, tasks), params
+
+
+def _waiting(
+    header: Mapping[str, Any],
+    stored: _Tensors,
+    sources: Mapping[str, str],
+    used: Collection[object],
+) -> _Tensors:
+    """By name, the diagonal of all terms but the bases, for the parameters that are frozen now."""
+    found: _Tensors = {}
+    for block in header["factors"]:
+        outputs, inputs = (stored[f"{block['name']}/{s}"].diagonal() for s in ("outputs", "inputs"))
+        shape = torch.Size(header["shapes"][block["name"]])
+        found[block["name"]] = outputs.outer(inputs[: shape[1:].numel()]).view(shape)
+        found[block["bias"]] = outputs * inputs[-1]
+    for key, values in stored.items():
+        source, _, part = key.rpartition("/")
+        if part.startswith("low_rank_") and header["low_rank"][int(part[9:])]["sign"] > 0:
+            found[source] = found.get(source, 0) + values.square().sum(0)
+        elif part == "diagonal":
+            found[source] = found.get(source, 0) + values
+    return {name: found[s] for name, s in sources.items() if s in found and name not in used}
 
 
 def _digest(text: str, stored: _Tensors) -> str:

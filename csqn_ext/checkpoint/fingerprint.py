@@ -27,7 +27,12 @@ def fingerprint(values: Tensor) -> Tensor:
 
 
 def matches(saved: Tensor, values: Tensor) -> bool:
-    """Whether one of the two is the other, or a cast of it."""
+    """Whether one of the two is the other or a cast of it, or both are casts of the same."""
     own = fingerprint(values)
     pairs = [(saved[0], row) for row in own] + [(row, own[0]) for row in saved]
-    return any(bool((a - b).norm() <= _TOLERANCE * a[-1]) for a, b in pairs)
+    if any((a - b).norm() <= _TOLERANCE * a[-1] for a, b in pairs):
+        return True
+    # From bfloat16 to float16 or back: the two roundings differ by up to 2⁻⁸ of each entry.
+    casts = [tuple(torch.equal(rows[0], row) for row in rows[1:]) for rows in (saved, own)]
+    crossed = casts[0] != casts[1] and all(map(any, casts))
+    return crossed and bool((saved[0] - own[0]).norm() <= 2**-8 * saved[0][-1])

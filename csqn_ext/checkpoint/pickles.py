@@ -25,7 +25,8 @@ def encode(engine: Engine) -> dict[str, Any]:
         "outsiders": outsiders,
         "backend": engine.backend,
         "reduction": engine.settings.reduction,
-        "normalizations": [(m, a and dict(vars(a))) for m, a in engine.statistics.layers.items()],
+        "normalizations": [(m, dict(vars(a))) for m, a in engine.statistics.layers.items()],
+        "missing": [dict(vars(address)) for address in engine.statistics.missing],
         "task": _task(engine),
     }
 
@@ -39,8 +40,10 @@ def decode(stored: dict[str, Any]) -> Engine:
     state = replace(found.protection, members=stored["members"])
     engine = Engine(stored["optimizer"], found.strength, found.settings, state, stored["backend"])
     engine.commit(state, found.distances)
-    layers = {layer: address and Address(**address) for layer, address in stored["normalizations"]}
-    engine.statistics = RunningStatistics(layers, found.settings.hold_statistics)
+    layers = {layer: Address(**address or {}) for layer, address in stored["normalizations"]}
+    missing = [Address(**address) for address in stored.get("missing", ())]
+    engine.statistics = RunningStatistics(layers, found.settings.hold_statistics, missing)
+    engine.expect_change(resumed=True)
     return engine
 
 

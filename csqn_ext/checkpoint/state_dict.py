@@ -16,17 +16,17 @@ from torch import Tensor
 
 from .. import parameters
 from ..checks import check_count
+from ..curvature.diagonal import Diagonal
 from ..curvature.total import Curvature
 from ..engine import Engine
 from ..kernels.distances import Distances
 from ..settings import DTYPES, Reduction, Settings
 from ..strength.control import StrengthControl
-from ..tracking import statistics
 from ..tracking.protection import Protection
-from ..tracking.statistics import RunningStatistics
+from ..tracking.statistics import Address, RunningStatistics
 from . import entry, inner, sharded, whole
 
-VERSION = 3
+VERSION = 4
 _FUNCTION = "function"
 
 _ADDED: dict[int, dict[str, Any]] = {
@@ -36,6 +36,7 @@ _ADDED: dict[int, dict[str, Any]] = {
         "settings": {"directions": 64, "hold_statistics": False, "damping": 0.0},
     },
     3: {"distances": None, "rotated": [], "settings": {"precision": "torch.float32"}},
+    4: {"names": [], "waiting": {}, "network": None, "settings": {}},
 }
 """What each version added to the body, with the values under which older files mean the same."""
 
@@ -47,12 +48,13 @@ class Stored:
     protection: Protection
     settings: Settings
     strength: StrengthControl
-    statistics: list[statistics.Address]
+    statistics: list[Address]
     distances: Distances | None
 
 
 def save(engine: Engine) -> dict[str, Any]:
     ours = functools.partial(encode, engine, engine.follow())
+    engine.update_statistics()
     return entry.insert(engine.inner.state_dict(), ours)
 
 
@@ -71,7 +73,9 @@ def encode(engine: Engine, protection: Protection, gather: bool = False) -> dict
     options["precision"] = str(settings.precision)
     selection = protection.selection
     body = {
-        **engine.strength.encode(),
+        **engine.strength.encode(protection.members),
+        "names": [protection.names.get(id(p)) for p in protection.members],
+        "waiting": dict(protection.waiting),
         "statistics": engine.statistics.encode(protection.members),
         "settings": options,
         "shapes": [list(p.shape) for p in protection.members],
@@ -107,7 +111,6 @@ def load(state_dict: Any, engine: Engine) -> None:
         ours = decode(stored, parameters.of_optimizer(optimizer), settings.reduction)
     theirs = {**state_dict, "param_groups": groups}
     inner.check(theirs, optimizer)
-    layers = statistics.find_layers(ours.statistics if ours else [])
     before = optimizer.state, optimizer.param_groups
     try:
         optimizer.load_state_dict(theirs)
@@ -119,8 +122,9 @@ def load(state_dict: Any, engine: Engine) -> None:
         return
     ours.strength.task = engine.strength.task
     engine.settings, engine.strength = ours.settings, ours.strength
-    engine.statistics = RunningStatistics(layers, ours.settings.hold_statistics)
+    engine.statistics = RunningStatistics({}, ours.settings.hold_statistics, ours.statistics)
     engine.commit(ours.protection, ours.distances)
+    engine.expect_change(resumed=True)
 
 
 def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stored:
@@ -137,9 +141,15 @@ def decode(stored: Any, members: Sequence[Tensor], reduction: Reduction) -> Stor
         (body,) = stored["body"]
         _check_shapes(body["shapes"], members)
         body = _upgraded(body, version)
-        settings, strength = _decode_settings(body, reduction), StrengthControl.decode(body)
-        addresses = statistics.decode_addresses(body["statistics"], members)
+        settings, strength = (
+            _decode_settings(body, reduction),
+            StrengthControl.decode(body, members),
+        )
+        addresses = [Address.decode(item, members) for item in body["statistics"]]
         protection, rotated = _decode_protection({**stored, "body": (body,)}, members)
+        names = {id(p): str(name) for p, name in zip(members, body["names"], strict=False) if name}
+        waiting = {str(name): _decode_waiting(values) for name, values in body["waiting"].items()}
+        protection = replace(protection, names=names, waiting=waiting)
         if version < 3:  # its diagonal holds zeros for the parameters that a layer's block covers
             trimmed = protection.curvature.with_terms(protection.curvature.trimmed_diagonal())
             protection = replace(protection, curvature=trimmed)
@@ -183,6 +193,12 @@ def _decode_settings(body: Mapping[str, Any], reduction: Reduction) -> Settings:
     for name in ("storage", "precision"):
         options[name] = DTYPES.get(options[name], options[name])
     return Settings(**options)
+
+
+def _decode_waiting(values: Any) -> Tensor | None:
+    if values is not None:
+        Diagonal(torch.flatten(values)).checked()
+    return values if values is None else values.to("cpu", copy=True)
 
 
 def _decode_protection(

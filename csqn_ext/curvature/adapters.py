@@ -38,10 +38,11 @@ class Link:
 
 @dataclass(frozen=True, eq=False)
 class AdaptedWeight(LocalBlock):
-    """The factors of one frozen weight. Without a link they only wait for an adapter."""
+    """The factors G and A of one frozen weight. Without a `link` to an adapter they act on nothing,
+    and are kept until the weight trains or gets one."""
 
     name: str
-    """The weight's, in the model without adapters. It outlasts them."""
+    """The weight's name in the model without adapters."""
     shape: tuple[int, ...]
     split: int
     transposed: bool
@@ -64,12 +65,16 @@ class AdaptedWeight(LocalBlock):
         return () if self.link is None else (self.link.up, self.link.down)
 
     def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
-        """Of the penalty's Hessian at the anchor."""
+        """The product with the penalty's Hessian at the anchor."""
         if self.link is None:
             return []
         up, down = self._matrices(parts, leading)
-        at = [anchor.to(up) for anchor in self.anchors]
-        return self._pull_back(self._change(up, down, at[1]), at[0], at[1], parts)
+        up_at, down_at = (anchor.to(up) for anchor in self.anchors)
+        left = self._times(0, torch.cat([up, up_at.expand_as(up)], -2))  # Lᵀ G
+        right = self._times(1, torch.cat([down_at.expand_as(down), down], -2))  # R A
+        grads = (down_at @ right.mT @ left).mT, up_at @ left.mT @ right
+        pairs = zip(self.indices, grads, strict=True)
+        return [(i, self.link.scaling**2 * grad.reshape(parts[i].shape)) for i, grad in pairs]
 
     def diagonals(self, shapes: Sequence[torch.Size]) -> Pieces:
         if self.link is None:
@@ -140,7 +145,7 @@ class AdaptedWeight(LocalBlock):
         return self
 
     def factor(self, side: int) -> SpectralFactor:
-        """That of U for side 0, and of V for side 1."""
+        """The factor that meets U for side 0, and the one that meets V for side 1."""
         assert self.link is not None
         return self.inputs if side != self.link.flipped else self.outputs
 
@@ -148,20 +153,6 @@ class AdaptedWeight(LocalBlock):
         """Uᵀ and V, each with r rows."""
         up, down = (parts[index].flatten(leading + 1) for index in self.indices)
         return up.mT, down
-
-    def _change(self, up: Tensor, down: Tensor, whole_down: Tensor) -> tuple[Tensor, Tensor]:
-        """Lᵀ and R, from the moves of Uᵀ and V."""
-        anchor, whole_down = self.anchors[0].to(up).expand_as(up), whole_down.to(down)
-        return torch.cat([up, anchor], -2), torch.cat([whole_down.expand_as(down), down], -2)
-
-    def _pull_back(
-        self, change: tuple[Tensor, Tensor], up: Tensor, down: Tensor, like: Sequence[Tensor]
-    ) -> Pieces:
-        """s² G L R A, times Vᵀ for U and times Uᵀ for V."""
-        assert self.link is not None
-        left, right = (self.link.scaling * self._times(side, m) for side, m in enumerate(change))
-        grads = (down.to(right) @ right.mT @ left).mT, up.to(left) @ left.mT @ right
-        return [(i, g.reshape(like[i].shape)) for i, g in zip(self.indices, grads, strict=True)]
 
     def _times(self, side: int, rows: Tensor) -> Tensor:
         factor, width = self.factor(side), rows.shape[-1]
@@ -190,5 +181,5 @@ class Adapters(LayeredTerm[AdaptedWeight]):
         return [layer.anchored(anchors) for layer in self.layers]
 
     def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
-        """The eigenbasis counts an adapter's widths already."""
+        """Nothing, since the eigenbasis's estimate includes the adapted weights."""
         return 0

@@ -20,7 +20,7 @@ class Anchor:
     packs: Mapping[torch.dtype, Tensor]
     """Per dtype, the values of its parameters, one after another."""
     dtypes: tuple[torch.dtype, ...]
-    """Per parameter."""
+    """The dtype in which each parameter's values are kept."""
     like: Tensor
     """An empty tensor with the curvature's dtype and device."""
 

@@ -23,7 +23,7 @@ class Diagonal(Term):
     those with a basis. Tasks add up."""
 
     values: Tensor
-    """Those of the covered parameters, one after another. They are non-negative."""
+    """The non-negative entries of the covered parameters, as one vector."""
     indices: tuple[int, ...] | None = None
     """The covered parameters, in order; None for all. It is the same on every process."""
 
@@ -108,7 +108,7 @@ class Diagonal(Term):
         return cls(values.to(like.device, copy=True).contiguous(), indices).checked()
 
     def checked(self) -> Diagonal:
-        """For values that come from a file."""
+        """Raises ValueError for negative or non-finite values, as a damaged file may hold."""
         if (check_tensor("diagonal", self.values, ("n",)) < 0).any():
             raise ValueError("its diagonal has negative entries")
         return self

@@ -26,17 +26,17 @@ class LocalBlock(ABC):
     describes the whole parameters."""
 
     coverage: ClassVar[str]
-    """What the report calls it."""
+    """The word for this kind of block in a report's `coverage`."""
 
     @property
     @abstractmethod
     def key(self) -> Hashable:
-        """What another task's block for the same layer has too."""
+        """Identifies the layer, so that two tasks' blocks for it can be merged."""
 
     @property
     @abstractmethod
     def indices(self) -> tuple[int, ...]:
-        """Its parameters."""
+        """The indices of its parameters among the protected ones."""
 
     @abstractmethod
     def products(self, parts: Sequence[Tensor], leading: int) -> Pieces:
@@ -46,7 +46,7 @@ class LocalBlock(ABC):
     def diagonals(self, shapes: Sequence[torch.Size]) -> Pieces: ...
 
     def solutions(self, parts: Sequence[Tensor], damping: float) -> Iterator[Pieces]:
-        """For each row of a stack; see `Term.solve`."""
+        """For each row of a stack, the result of `Term.solve` on this block's parameters."""
         return iter(())
 
     @abstractmethod
@@ -117,7 +117,7 @@ class LayerBlock(LocalBlock):
         return (moved * self.times(moved)).sum()
 
     def gradients(self, params: Sequence[Tensor], anchors: Sequence[Tensor]) -> Pieces:
-        """Those of half its energy."""
+        """The gradients of half its energy, each in its parameter's shape."""
         shapes = {i: anchors[i].shape for i in self.indices}
         return self.matrix.unpack(self.times(self.moved(params, anchors)), shapes)
 

@@ -33,7 +33,7 @@ class Reducer:
     """The nominal number of columns per task, to which a merge reduces."""
     storage: torch.dtype
     dtype: torch.dtype
-    """That of the anchor."""
+    """The dtype in which the curvature is computed."""
     team: Team
 
     def __call__(

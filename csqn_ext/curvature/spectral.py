@@ -72,7 +72,7 @@ class SpectralFactor:
         return self.rotate_out(self.rotate_in(rows) * self.values.to(rows))
 
     def diagonal(self) -> Tensor:
-        """On the original axes."""
+        """The matrix's diagonal on the original axes, (n,)."""
         scaled = self.values[:, None] * self.reflectors
         weights = self.reflectors @ self.mixing
         return _conjugated_diagonal(self.values, weights, self.reflectors, scaled)
@@ -95,7 +95,7 @@ class SpectralFactor:
         return SpectralFactor(reflectors, values)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> SpectralFactor:
-        """float64 exists on the CPU alone, since some devices lack it."""
+        """A copy on `device`. The order of cast and move keeps float64 off devices that lack it."""
         if dtype == torch.float64:
             return SpectralFactor(*(t.to(device).to(dtype) for t in (self.reflectors, self.values)))
         return SpectralFactor(
@@ -122,8 +122,8 @@ class SpectralFactor:
 
 
 def leading_eigenvectors(matrix: Tensor, most: int) -> Tensor:
-    """As columns. Those that tie with the last are left out: rounding would decide them, and with
-    them Adam's path."""
+    """Up to `most` eigenvectors of a symmetric (n, n) matrix as columns, the largest first. Those
+    that tie with the smallest eigenvalue are left out, since rounding would decide them."""
     values, vectors = torch.linalg.eigh(matrix)
     distinct = int((values - values[0] > _TIED * values[-1]).sum())
     return vectors.flip(1)[:, : min(most, distinct)]

@@ -25,7 +25,7 @@ class Layout:
     mesh: Any = None
     """Under FSDP2, the device mesh. N and the shapes are then those of this process's shard."""
     whole_shapes: tuple[torch.Size, ...] = ()
-    """Under FSDP2, those of the parameters themselves."""
+    """Under FSDP2, the shapes of the whole parameters."""
 
     @classmethod
     def of(cls, params: Sequence[Tensor]) -> Layout:
@@ -43,7 +43,7 @@ class Layout:
         return sum(shape.numel() for shape in self.shapes)
 
     def select(self, indices: Iterable[int]) -> Layout:
-        """That of some of the parameters, as this process holds them."""
+        """The layout of some of the parameters, as this process holds them."""
         return Layout(tuple(self.shapes[i] for i in indices))
 
     def split(self, flat: Tensor) -> list[Tensor]:
@@ -141,7 +141,7 @@ class MergeContext:
 
     layout: Layout
     dtype: torch.dtype
-    """That of the anchor."""
+    """The dtype in which the curvature is computed."""
     settings: Settings
     team: Team
 
@@ -171,7 +171,7 @@ class Term(ABC):
         """The same quadratic over other tensors. What is new has no curvature."""
 
     def anchored(self: T, layout: Layout, anchors: Sequence[Tensor]) -> T:
-        """For a term that depends on where the anchor lies, which is given per parameter."""
+        """The term at these anchors, one per parameter. Most terms do not depend on them."""
         return self
 
     @abstractmethod

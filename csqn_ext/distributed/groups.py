@@ -57,7 +57,7 @@ class Group(Team):
         return self._gather(value)
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """In place."""
+        """Sums a tensor in place, over all processes."""
         moved = tensor.to(self._device).contiguous()
         self.roll_call()
         dist.all_reduce(moved, group=self._group)

@@ -1,9 +1,7 @@
-"""One parameter's curvature in a sharded checkpoint: a (2 + K, numel) matrix, split by columns.
+"""One parameter's curvature in a sharded checkpoint: a (rows, numel) matrix, split by columns.
 
-`torch.distributed.checkpoint` loads into the tensors of the receiving optimizer's state dict, and
-demands that their sizes match. A new optimizer cannot know K. So this tensor implements the
-library's protocol for custom shards, and takes its height from the checkpoint when the two sizes
-are compared. Users then need no planner or helper of ours.
+It implements the protocol of `torch.distributed.checkpoint` for custom shards, and takes its height
+from the checkpoint that is loaded into it. Users then need no planner or helper of ours.
 """
 
 from __future__ import annotations
@@ -13,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..last_resort import SizeOfAnyHeight
 from ..torch_internals import NO_TORCH_FUNCTION
 
 
@@ -44,8 +43,12 @@ class ShardedRows(Tensor):
         self.local = other.local.clone()
         return self
 
-    def size(self) -> _AnyHeight:  # type: ignore[override]
-        return _AnyHeight(self)
+    def size(self) -> SizeOfAnyHeight:  # type: ignore[override]
+        return SizeOfAnyHeight(self.width, self._make_room)
+
+    def _make_room(self, height: int) -> None:
+        # Whatever the checkpoint does not fill stays NaN, which loading refuses.
+        self.local = self.local.new_full((height, self.local.shape[1]), torch.nan)
 
     def __create_chunk_list__(self) -> list[Any]:
         from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
@@ -73,25 +76,6 @@ class ShardedRows(Tensor):
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"ShardedRows({tuple(self.local.shape)} at column {self.start} of {self.width})"
-
-
-class _AnyHeight:
-    def __init__(self, rows: ShardedRows) -> None:
-        self._rows = rows
-
-    def __len__(self) -> int:
-        return 2
-
-    def __eq__(self, saved: Any) -> bool:
-        rows = self._rows
-        if len(saved) != 2 or saved[1] != rows.width:
-            return False
-        # Whatever the checkpoint does not fill stays NaN, which loading refuses.
-        rows.local = rows.local.new_full((saved[0], rows.local.shape[1]), torch.nan)
-        return True
-
-    def __repr__(self) -> str:
-        return f"(any, {self._rows.width})"
 
 
 def _rebuild(local: Tensor, start: int, width: int) -> ShardedRows:

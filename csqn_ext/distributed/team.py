@@ -32,7 +32,7 @@ class Team:
         return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
     def sum_data(self, tensor: Tensor) -> Tensor:
-        """In place, over the processes' parts of the data."""
+        """Sums a tensor in place, over all processes that hold a part of the data."""
         return tensor
 
     def sum_replicas(self, tensor: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ class Team:
         return tensor
 
     def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a small symmetric matrix, with the very same eigenvectors on every process."""
+        """`torch.linalg.eigh` of a small matrix, with the very same result on every process."""
         return self.from_first(lambda: tuple(torch.linalg.eigh(matrix.cpu())))
 
     def extents(self, size: int) -> tuple[list[tuple[int, int]], int]:

@@ -17,15 +17,14 @@ from ..curvature.matrix import LayerMatrix
 from ..curvature.term import Term
 from ..curvature.total import TermSum
 from ..settings import Settings
-from ..strength.automatic import recommended_strength
-from ..tracking import lora
+from ..tracking.names import Names
 from ..tracking.protection import Protection
 from .data.batches import Batches
 from .fisher.eigen import EigenEstimator
 from .fisher.empirical import empirical_fisher
 from .fisher.exact import exact_fisher
 from .fisher.tempering import find_tempering
-from .low_rank.probes import draw_seed, fork
+from .low_rank.probes import draw_seed
 from .objective import Objective
 from .recomputation import checkpoints_in_eval_mode
 
@@ -39,16 +38,16 @@ def estimate_base(
     settings: Settings,
     state: Protection,
     generator: torch.Generator,
-) -> tuple[TermSum, float | None]:
-    """Also returns the λ that `auto` would take for it, if it is an eigenbasis."""
+) -> tuple[TermSum, tuple[int, float] | None]:
+    """For an eigenbasis, also returns its number of layers and a sample's predictions."""
     terms: Sequence[Term]
     strength, flattens = None, True
     if settings.base == "eigen":
         terms, strength = _eigen_terms(objective, batches, settings, state, draw_seed(generator))
         flattens = False
     elif settings.base != "diagonal" or settings.method == "nystrom":
-        noise = fork(generator, objective.team, objective.params[0].device)
-        terms, flattens = exact_fisher(objective, batches, settings.base == "kronecker", noise)
+        factored = settings.base == "kronecker"
+        terms, flattens = exact_fisher(objective, batches, factored, draw_seed(generator))
     elif settings.fisher == "exact":
         terms, flattens = exact_fisher(objective, batches)
     else:
@@ -72,10 +71,10 @@ def _eigen_terms(
     settings: Settings,
     state: Protection,
     seed: int,
-) -> tuple[list[Term], float]:
+) -> tuple[list[Term], tuple[int, float]]:
     """In an adapter's place, it is the frozen weight whose curvature is estimated."""
     curvature, index = state.curvature, {id(p): i for i, p in enumerate(state.params)}
-    sites = lora.find_sites(objective.model, state.params)
+    sites = Names(objective.model, state.names).sites(state.params)
     adapters = {id(p) for site in sites for p in (site.up, site.down)}
     subjects = [p for p in state.params if id(p) not in adapters]
     subjects = parameters.unique((*subjects, *(site.weight for site in sites)))
@@ -97,9 +96,15 @@ def _eigen_terms(
 
     with objective.with_respect_to(subjects) as inner, checkpoints_in_eval_mode(objective.model):
         tempering = find_tempering(inner, batches)
-        layers, diagonals = EigenEstimator(inner, settings, tempering, seed, known).run(batches)
+        estimator = EigenEstimator(inner, settings, tempering, seed, known)
+        layers, diagonals = estimator.run(batches)
+    names = Names(objective.model)
+    bare = estimator.unknown.keys() - {layer.matrix.weight for layer in layers}
+    _warn_of_matrices(
+        objective, {names.of(subjects[i]): estimator.unknown[i] for i in sorted(bare)}
+    )
 
-    places = {index[id(subjects[i])]: values for i, values in diagonals.items()}
+    places = {index[key]: v for i, v in diagonals.items() if (key := id(subjects[i])) in index}
     parts = {at: curvature.layout.own(at, values) for at, values in places.items()}
     by_weight = {id(subjects[layer.matrix.weight]): layer for layer in layers}
     own = [layer for key, layer in by_weight.items() if key in index]
@@ -118,7 +123,19 @@ def _eigen_terms(
     if adapted:
         here = Anchor.of(state.params, curvature.like).parts(curvature.layout)
         terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
-    return terms, recommended_strength(len(layers), tempering.predictions)
+    return terms, (len(layers), tempering.predictions)
+
+
+def _warn_of_matrices(objective: Objective, nodes: dict[str | None, str]) -> None:
+    """`nodes` has, by the name of each matrix without a basis, the autograd node that uses it."""
+    if nodes:
+        objective.note_once(
+            f"{len(nodes)} matrices, such as {next(iter(nodes))}, got no basis, because the loss "
+            f"uses them through {' and '.join(sorted(set(nodes.values())))}. They have only a "
+            "diagonal, which protects less, and a LoRA adapter on them is not protected at all. "
+            "Consolidate with plain layers in place of fused or computed ones",
+            warn=True,
+        )
 
 
 def _check(base: TermSum, objective: Objective) -> None:

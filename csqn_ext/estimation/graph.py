@@ -8,8 +8,9 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
-from ..torch_internals import saved_value
+from ..torch_internals import saved_slot, saved_value
 
 Node = Any
 Edge = tuple[Node, int]
@@ -43,6 +44,16 @@ def cutting(edges: Sequence[Edge]) -> Iterator[None]:
         for node, slot in edges:
             hooks.enter_context(node.register_hook(functools.partial(drop, slot)))
         yield
+
+
+def keep_saved_tensors(nodes: Iterable[Node]) -> None:
+    """Fused functions, such as Liger's, overwrite their saved tensors in the backward pass. So that
+    the graph can be used again, each pass of a custom function gets copies."""
+    for node in nodes:
+        if isinstance(node, BackwardCFunction):
+            for slot in saved_slot(node, "tensors"):
+                with contextlib.suppress(RuntimeError):  # it is None, or is recomputed each time
+                    slot.register_hooks(Tensor.detach, Tensor.clone)
 
 
 def kind_of(node: Node) -> str:

@@ -62,6 +62,8 @@ class Objective:
     """`loss_fn(model, batch)`, and its derivatives with respect to `params`."""
 
     sharded = False
+    reentrant = False
+    """Whether the loss has turned out to use reentrant activation checkpointing."""
 
     def __init__(
         self,
@@ -124,6 +126,7 @@ class Objective:
             stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
             torch.set_autocast_cache_enabled(False)
             stack.enter_context(torch.enable_grad())
+            stack.enter_context(torch.jit.optimized_execution(False))  # it would fuse the layers
             if second_order:
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             if second_order and self._device.type == "cuda":
@@ -140,7 +143,7 @@ class Objective:
             yield self
 
     def mean_loss(self) -> float:
-        """Of the batches that have been evaluated so far, on all processes."""
+        """The mean loss of the batches that have been evaluated so far, on all processes."""
         everyone = self.team.gather(self._losses)
         return sum(total for total, _ in everyone) / max(1, sum(count for _, count in everyone))
 
@@ -223,14 +226,12 @@ class Objective:
         yield outputs, gradients
 
     def squared_norms(self) -> Tensor:
-        """Of each parameter."""
+        """The squared norm of each parameter, as one vector."""
         return squared_norms(self.params)
 
     def step_down(self, old: str, new: str, error: Exception) -> None:
         """Records that a strategy failed. Running out of memory is no reason to try another."""
-        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
-            error
-        ):
+        if _is_out_of_memory(error):
             raise error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         self.notes.append(note := f"{old} failed, so {new} is used: {cause}")
@@ -242,16 +243,9 @@ class Objective:
         first, self._first_run = self._first_run, False
         try:
             return self.loss_fn(self.model, batch)
-        except (
-            AttributeError,
-            TypeError,
-            ValueError,
-            KeyError,
-            IndexError,
-            AssertionError,
-        ) as error:
+        except Exception as error:
             holders = [m for m in self.model.modules() if next(m.children(), None) is not None]
-            if self.sharded or not first:
+            if self.sharded or not first or _is_out_of_memory(error):
                 raise
             for module in holders:
                 module.training = not hasattr(module, "running_mean")
@@ -266,7 +260,8 @@ class Objective:
         return loss
 
     def _lacks_targets(self, batch: Any) -> bool:
-        """A mean over no targets is NaN. Its gradient is zero, so training goes on through it."""
+        """Whether all targets are ignored. The loss is then NaN and its gradient zero, so training
+        goes on through such a batch."""
         if self.sharded:  # one process cannot run the model on its own
             return isinstance(batch, Mapping) and bool(
                 torch.as_tensor(batch.get("labels", 0)).eq(-100).all()
@@ -298,6 +293,12 @@ class _Bound(nn.Module):
 
     def forward(self, batch: Any) -> Tensor:
         return self.call(batch)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
+        error
+    )
 
 
 def _override(owner: Any, name: str, value: Any, stack: contextlib.ExitStack) -> None:

@@ -35,7 +35,7 @@ class _SharedObjective(Objective):
     team: Group
 
     def side_by_side(self, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, int]]:
-        """A process that has run out repeats a batch, with size 0."""
+        """As `Objective.side_by_side`. A process that has run out repeats a batch, with size 0."""
         spare = None
         for step, (batch, size, sizes) in enumerate(_lockstep(self.team, batches)):
             spare = batch if size else spare
@@ -103,7 +103,8 @@ class ShardedObjective(_SharedObjective):
     def backward_from(
         self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
     ) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
-        """A unit is gathered when a pass reaches its result, which may be the loss itself."""
+        """Adds the loss with a zero gradient: FSDP2 gathers a unit when the backward pass reaches
+        its result, which may be the loss itself."""
         self.team.roll_call()
         with cutting(known):
             yield [*outputs, loss], [*gradients, torch.zeros_like(loss)]

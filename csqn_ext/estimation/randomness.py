@@ -28,7 +28,7 @@ class RandomState:
 
 
 def _other_accelerators() -> list[Any]:
-    """Such as `torch.mps`, if that is what this torch was built for."""
+    """The module, such as `torch.mps`, of an accelerator other than CUDA that has a generator."""
     device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     if device is None or device.type == "cuda":
         return []

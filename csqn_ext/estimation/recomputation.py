@@ -10,27 +10,10 @@ from typing import Any
 import torch
 import torch.utils.checkpoint
 from torch import nn
-from torch.utils.checkpoint import CheckpointFunction, checkpoint
+from torch.utils.checkpoint import checkpoint
 
+from .. import last_resort
 from ..torch_internals import saved_names, saved_slot
-
-
-@contextlib.contextmanager
-def visible_checkpoints() -> Iterator[None]:
-    """Reentrant activation checkpointing hides its layers from the graph and from `autograd.grad`.
-    The other kind computes the same, so it stands in meanwhile."""
-
-    def visible(function: Any, preserve_rng_state: bool, *args: Any) -> Any:
-        return checkpoint(
-            function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state
-        )
-
-    try:
-        CheckpointFunction.apply = visible
-        yield
-    finally:
-        with contextlib.suppress(AttributeError):
-            del CheckpointFunction.apply  # the inherited method is back
 
 
 @contextlib.contextmanager
@@ -64,16 +47,14 @@ def region_of(node: Any) -> Callable[..., Any] | None:
 def reading(region: Callable[..., Any] | None) -> Iterator[None]:
     """Saved tensors of this region may each be read once meanwhile, outside a backward pass.
 
-    The region is recomputed once for all of them where torch can do that. torch would keep the
-    tensors that were not read until the graph is freed, so they are dropped here.
+    The region is recomputed once for all of them where torch can do that.
     """
     group = getattr(torch.utils.checkpoint, "GraphExecGroup", contextlib.nullcontext)
     try:
         with contextlib.nullcontext() if region is None else group():
             yield
     finally:
-        for cell in getattr(region, "__closure__", None) or ():
-            getattr(cell.cell_contents, "recomputed", {}).clear()
+        last_resort.free_recomputed(region)
 
 
 def _checkpointed(layer: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

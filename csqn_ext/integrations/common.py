@@ -52,14 +52,13 @@ def find_optimizers(optimizers: Iterable[Any], advice: str) -> list[CSQNOptimize
 def check_shardable(optimizer: CSQNOptimizer, options: Mapping[str, Any]) -> None:
     """Refuses before the first step what FSDP2 would rule out after the last."""
     engine = engine_of(optimizer)
-    state = engine.follow()
-    trained = [p for p in state.selection or state.members if p.requires_grad]
-    if parameters.mesh_of(trained) is not None:
+    if parameters.mesh_of(engine.follow().trained()) is not None:
         engine.settings.check_shardable(options.get("strategy", "auto"))
 
 
-def rebind_budget(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:
-    """Gives a drift budget that came from a checkpoint the model and the loss that it lacks."""
+def name_model(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:
+    """Tells the optimizer its model, and a drift budget that came from a checkpoint its loss."""
+    engine_of(optimizer).name_model(model)
     control = engine_of(optimizer).strength
     if control.budget is not None and control.task is None:
         control.task = budget.Task(model, loss_fn if control.budget.needs_loss_fn else None)

@@ -71,6 +71,8 @@ class CSQNCallback(Callback):
         if self._loss_fn is None and not pl_module.automatic_optimization:
             raise ValueError("with manual optimization, training_step also steps; pass loss_fn")
         current = common.find_optimizers(trainer.optimizers, "return one from configure_optimizers")
+        for optimizer in current:
+            engine_of(optimizer).name_model(pl_module)
         for optimizer, earlier in zip(current, self._optimizers, strict=False):
             engine_of(optimizer).inherit(engine_of(earlier))
         for optimizer in current:
@@ -80,7 +82,7 @@ class CSQNCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._pending = self._after
         for optimizer in self._optimizers:
-            common.rebind_budget(optimizer, pl_module, self._loss(trainer))
+            common.name_model(optimizer, pl_module, self._loss(trainer))
             if self._before is not None and not optimizer.curvature.tasks:
                 self._consolidate(optimizer, trainer, self._before, None)
 

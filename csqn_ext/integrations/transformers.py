@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback
 
-from .. import parameters
+from .. import last_resort, parameters
 from ..estimation.data.batches import TrainingData
 from ..estimation.objective import LossFn
 from ..estimation.report import ConsolidationReport
@@ -67,8 +66,8 @@ class CSQNCallback(TrainerCallback):
             if self._earlier is not None:
                 engine_of(optimizer).inherit(engine_of(self._earlier))
             self._earlier = optimizer
+        common.name_model(optimizer, model, self._loss_fn or _trainer_loss())
         common.check_shardable(optimizer, self._options)
-        common.rebind_budget(optimizer, model, self._loss_fn or _trainer_loss())
         if (trainer := _calling_trainer()) is not None:
             handler = trainer.callback_handler
             others = (c for c in handler.callbacks if not isinstance(c, _Readings))
@@ -104,11 +103,9 @@ class _Readings(TrainerCallback):
 
 
 def _calling_trainer() -> Trainer | None:
-    """It does not pass itself to its callbacks."""
-    frame = inspect.currentframe()
-    while frame is not None and not isinstance(frame.f_locals.get("self"), Trainer):
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals["self"]
+    """The trainer that is calling a callback."""
+    owners = (known.get("self") for _, known in last_resort.callers())
+    return next((owner for owner in owners if isinstance(owner, Trainer)), None)
 
 
 def _trainer_loss() -> LossFn | None:

@@ -60,7 +60,7 @@ class AdapterStack:
         return (self._squares * left * right).sum()
 
     def gradients(self, params: Sequence[Tensor]) -> Iterator[tuple[int, Tensor]]:
-        """Those of half the energy, each with its parameter's index."""
+        """The gradients of half the energy, each with its parameter's index."""
         gl, ra, left, right = self._products(params)
         rank = left.shape[1] // 2
         ups = self._outputs.rotate_out(torch.bmm(self._squares * right[:, :rank], gl)).mT

@@ -50,7 +50,7 @@ class Layer:
     rows: Side
     columns: Side
     whole_rows: int
-    """Those of all processes together."""
+    """The number of rows on all processes together."""
     rows_per_index: int
     """The rows that one index of the weight's first dimension stands for."""
     bias_columns: slice | None
@@ -130,7 +130,7 @@ class Layer:
 
 
 def _check_shapes(block: EigenFactors, shapes: Sequence[torch.Size]) -> None:
-    """The native code takes the parameters' extents from the basis."""
+    """Refuses a bias of the wrong length, which the native code would read out of bounds."""
     matrix = block.matrix
     outputs, _ = widths = matrix.widths(shapes)
     assert widths == (len(block.outputs.values), len(block.inputs.values))

@@ -24,7 +24,7 @@ class RotatedPlan:
 
     plan: Plan
     layers: list[Layer]
-    """Those that train. It stays the same list for as long as they stay the same."""
+    """The layers that train. It stays the same list for as long as they stay the same."""
     apart: list[int]
     """The numbers of the layers whose weight and bias cannot share coordinates, because they have
     different rates or one is frozen. Their penalty has to go into the gradients."""

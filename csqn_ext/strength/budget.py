@@ -63,7 +63,7 @@ class DriftBudget:
 
     @property
     def is_due(self) -> bool:
-        """Sooner at the start, when λ is furthest from where it has to be."""
+        """Whether to measure at this step. That is more often at the start, when λ is far off."""
         early = self.steps < self.interval and self.steps.bit_count() == 1 and self.steps > 1
         return early or self.steps % self.interval == 0
 
@@ -82,8 +82,8 @@ class DriftBudget:
     def steered(self, drift: float) -> DriftBudget:
         """A proportional-integral controller of log λ.
 
-        Adam moves at its own pace whatever λ is, so drift answers late. The integral therefore
-        rests while the error is closing quickly. The gain is halved after a wide swing.
+        Drift lags behind a change of λ, because Adam's step size does not depend on it. So the
+        integral rests while the error is closing quickly. A wide swing halves the gain.
         """
         error = math.log(min(max(drift / self.limit, 0.2), 20))
         swung = error * self.error < 0 and abs(error - self.error) > 1.5

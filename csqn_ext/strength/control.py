@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
+from .. import last_resort
 from ..checks import check_choice, check_non_negative
-from ..tracking import owners
+from ..tracking.models import count_held
 from ..tracking.protection import Protection
 from .budget import DriftBudget, Task
 from .stability import StabilityLimit
@@ -28,6 +30,8 @@ class StrengthControl:
     """What `auto` would take for the curvature as it is."""
     budget: DriftBudget | None = None
     task: Task | None = None
+    _network: dict[int, bool] = field(default_factory=dict)
+    """After a resume: by the id of each parameter, whether the budget's model had it."""
     _ceiling: float = math.inf
     _limit: StabilityLimit | None = None
     _said: set[str] = field(default_factory=set)
@@ -74,23 +78,33 @@ class StrengthControl:
                 f"strength={limit:.3g}, and it is {wanted:.3g}. Lower either, or use Adam",
             )
 
-    def after_step(self, state: Protection) -> None:
+    def after_step(self, state: Protection, models: Iterable[nn.Module]) -> None:
         if self.budget is None:
             return
         self.budget = budget = replace(self.budget, steps=self.budget.steps + 1)
-        if budget.is_due and (task := self._find_task(budget, state)) is not None:
+        if budget.is_due and (task := self._find_task(budget, state, models)) is not None:
             self.budget = budget.steered(budget.measure(task, state.params))
 
     def drift(self) -> float | None:
         return None if self.budget is None else self.budget.drift
 
-    def encode(self) -> dict[str, Any]:
-        budget = self.budget and self.budget.encode()
-        own = {"automatic": self.automatic, "recommended": self.recommended, "budget": budget}
-        return {"strength": self.base, **own}
+    def encode(self, members: Sequence[Tensor]) -> dict[str, Any]:
+        budget, network = self.budget and self.budget.encode(), None
+        if self.task is not None:
+            own = set(map(id, self.task.model.parameters()))
+            network = [id(p) in own for p in members]
+        elif self._network:
+            network = [self._network.get(id(p), False) for p in members]
+        own_choice = {"automatic": self.automatic, "recommended": self.recommended}
+        return {
+            "strength": self.base,
+            **own_choice,
+            "budget": budget,
+            "network": budget and network,
+        }
 
     @classmethod
-    def decode(cls, stored: Mapping[str, Any]) -> StrengthControl:
+    def decode(cls, stored: Mapping[str, Any], members: Sequence[Tensor]) -> StrengthControl:
         check_choice("automatic", stored["automatic"], (False, True))
         recommended, budget = stored["recommended"], stored["budget"]
         return cls(
@@ -98,22 +112,35 @@ class StrengthControl:
             stored["automatic"],
             None if recommended is None else check_non_negative("recommended", recommended),
             None if budget is None else DriftBudget.decode(budget),
+            _network=dict(zip(map(id, members), stored["network"] or (), strict=False)),
         )
 
-    def _find_task(self, budget: DriftBudget, state: Protection) -> Task | None:
-        """After a resume, the model is the one of that class which holds the parameters."""
+    def _find_task(
+        self, budget: DriftBudget, state: Protection, models: Iterable[nn.Module]
+    ) -> Task | None:
+        """After a resume: the module of the same class, and with the same parameters, as the one
+        that was consolidated. Another task's network around the same trunk will not do."""
+
+        def fits(module: nn.Module) -> bool:
+            if type(module).__name__ != budget.model_class or not count_held(module, state.params):
+                return False
+            own = set(map(id, module.parameters()))
+            return all((key in own) == wanted for key, wanted in self._network.items())
+
         if self.task is None and "no task" not in self._said:
-            holders = [] if budget.needs_loss_fn else owners.modules_holding(state.params)
-            if found := [m for m in holders if type(m).__name__ == budget.model_class]:
-                self.task = Task(found[0], None)
+            found = None
+            if not budget.needs_loss_fn:
+                found = next(filter(fits, (m for model in models for m in model.modules())), None)
+                found = found or next(filter(fits, last_resort.modules_holding(state.params)), None)
+            if found is not None:
+                self.task = Task(found, None)
             else:
                 self._say_once(
                     "no task",
-                    "max_drift cannot be measured, because a checkpoint holds "
-                    "neither the model nor "
-                    f"its loss_fn; the strength stays at {self.value:.3g}. To "
-                    f"pass them again, call "
-                    "consolidate(model, [batch], loss_fn, max_drift=...) before load_state_dict",
+                    "max_drift cannot be measured, because a checkpoint holds neither the model "
+                    f"nor its loss_fn; the strength stays at {self.value:.3g}. To pass them again, "
+                    "call consolidate(model, [batch], loss_fn, max_drift=...) before "
+                    "load_state_dict",
                 )
         return self.task
 

@@ -20,7 +20,7 @@ class StabilityLimit:
         self._eigenvalues: dict[tuple[float, ...], float] = {}
 
     def strength(self, optimizer: torch.optim.Optimizer) -> float:
-        """At the current rates. Only their ratios take a new power iteration."""
+        """The largest stable λ at the current learning rates."""
         gains = [_gain(group) for group in optimizer.param_groups]
         if not (largest := max(gains)):
             return math.inf
@@ -34,7 +34,7 @@ class StabilityLimit:
     def _largest_eigenvalue(
         self, optimizer: torch.optim.Optimizer, shares: tuple[float, ...]
     ) -> float:
-        """Of S B S, where S² holds each parameter's share of the largest rate."""
+        """The largest eigenvalue of S B S, where S² holds each parameter's relative rate."""
         curvature = self.state.curvature
         pairs = zip(optimizer.param_groups, shares, strict=True)
         roots = {id(p): s**0.5 for group, s in pairs for p in group["params"] if p.requires_grad}

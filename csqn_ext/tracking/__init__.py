@@ -1,1 +1,1 @@
-"""Which tensors are protected, as the model and the optimizer change."""
+"""Keeps the curvature on the right tensors while the user's model and optimizer change."""

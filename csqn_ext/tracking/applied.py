@@ -1,10 +1,12 @@
-"""Remembers that `.grad` already holds the penalty, until the gradients start afresh."""
+"""When the penalty goes into `.grad` before the step, and for how long it counts as being there."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils.hooks import RemovableHandle
 
 
@@ -35,3 +37,23 @@ class AppliedMark:
     def _before_accumulation(self, _: Tensor) -> None:
         if not any(p.grad is not None and p.grad.any() for p in self._params):
             self._params = ()
+
+
+class OnGradientRead(TorchFunctionMode):
+    """Within it, `action` runs just before the first read of a tensor's `.grad`."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        super().__init__()
+        self._action, self._read = action, False
+        self.wrote_afterwards = False
+        """Whether a tensor was changed in place or assigned to after that, as a step does."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self._read:
+            self.wrote_afterwards |= (
+                func.__name__ == "__set__" or func.__name__[-2:].count("_") == 1
+            )
+        elif func == Tensor.grad.__get__:  # type: ignore[attr-defined]
+            self._read = True
+            self._action()
+        return func(*args, **(kwargs or {}))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
 from .. import parameters
-from . import names
 
 _ADVICE = (
     "Use plain LoRA, or penalize the adapter's own parameters with "
@@ -25,7 +24,9 @@ class Site:
     name: str
     weight: Tensor
     up: Tensor
+    """PEFT's `lora_B`, (outputs, r)."""
     down: Tensor
+    """PEFT's `lora_A`, (r, inputs)."""
     scaling: float
     transposed: bool
     """Whether it is that product's transpose that is added."""
@@ -42,25 +43,29 @@ def in_use() -> bool:
     return "peft" in sys.modules
 
 
-def find_sites(model: nn.Module, params: Iterable[Tensor]) -> list[Site]:
-    """The adapters among these parameters. Raises ValueError for one that is not covered."""
-    if not in_use():
-        return []
-    from peft.tuners.tuners_utils import BaseTunerLayer
+def adapted_layers(model: nn.Module) -> Iterator[tuple[str, Any, set[int]]]:
+    """Each layer with adapters: its weight's path, the layer, and the adapters' parameters' ids."""
+    if in_use():
+        from peft.tuners.tuners_utils import BaseTunerLayer
 
-    wanted, sites = {id(p) for p in params if p.requires_grad}, []
-    for module in model.modules():
+        for path, layer in model.named_modules():
+            if isinstance(layer, BaseTunerLayer):
+                base = set(map(id, layer.get_base_layer().parameters()))
+                yield f"{path}.weight".lstrip("."), layer, set(map(id, layer.parameters())) - base
+
+
+def find_sites(model: nn.Module, wanted: set[int]) -> list[Site]:
+    """The adapters among the parameters with these ids. Raises ValueError for one not covered."""
+    return [
+        _site(name, layer, wanted) for name, layer, own in adapted_layers(model) if own & wanted
+    ]
+
+
+def refuse_prompts(model: nn.Module, wanted: set[int]) -> None:
+    for module in model.modules() if in_use() else ():
         prompts = dict(module.named_children()).get("prompt_encoder")
         if prompts is not None and not wanted.isdisjoint(map(id, prompts.parameters())):
             raise _refusal(" and ".join(type(encoder).__name__ for encoder in prompts.children()))
-    for path, layer in names.unwrapped(model).named_modules():
-        if isinstance(layer, BaseTunerLayer):
-            own = {id(p) for p in layer.parameters()} - set(
-                map(id, layer.get_base_layer().parameters())
-            )
-            if own & wanted:
-                sites.append(_site(names.plain_name(f"{path}.weight".lstrip(".")), layer, wanted))
-    return sites
 
 
 def _site(name: str, layer: Any, wanted: set[int]) -> Site:

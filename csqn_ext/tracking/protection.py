@@ -1,11 +1,10 @@
-"""Which tensors are under the penalty, as the user's optimizer and model change."""
+"""The curvature, together with the tensors that it acts on."""
 
 from __future__ import annotations
 
 import operator
-import warnings
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,78 +13,62 @@ from .. import parameters
 from ..curvature.term import Layout
 from ..curvature.total import Curvature
 
-_SHAPE = operator.attrgetter("shape")
+_SHAPE, _REQUIRES_GRAD = map(operator.attrgetter, ("shape", "requires_grad"))
 
 
 @dataclass(frozen=True, eq=False)
 class Protection:
-    """The curvature and the tensors that it belongs to, so that one assignment replaces both."""
+    """It never changes, so that one assignment replaces all of it."""
 
     curvature: Curvature
     params: tuple[Tensor, ...]
-    """The tensors behind the curvature's N entries, in order."""
+    """The protected parameters: the tensors behind the curvature's N entries, in order."""
     selection: tuple[Tensor, ...] | None
     """The user's `protect=`."""
     members: tuple[Tensor, ...]
-    """The optimizer's parameters when they were last looked at."""
-
-    def follow(self, members: Sequence[Tensor], discarded: Collection[int] = ()) -> Protection:
-        """Catches up with parameters that were replaced, reordered, grown or moved.
-
-        `discarded` holds the ids of tensors that have left the model.
-        """
-        present = set(map(id, members))
-        known = set(map(id, (*self.members, *self.params)))
-        newcomers = [p for p in parameters.unique(members) if id(p) not in known]
-        successors = parameters.sharded_successors(self.members, members)
-        for old in parameters.unique((*self.params, *(self.selection or ()))):
-            if id(old) in successors or (id(old) in present and id(old) not in discarded):
-                continue
-            if (new := parameters.find_successor(old, newcomers)) is not None:
-                successors[id(old)] = new
-                newcomers = [p for p in newcomers if p is not new]
-
-        def renewed(tensors: Iterable[Tensor]) -> tuple[Tensor, ...]:
-            return tuple(successors.get(id(p), p) for p in tensors)
-
-        params = renewed(self.params)
-        left = set(map(id, params)) & set(map(id, self.members)) - present
-        if left:
-            warnings.warn(
-                f"{len(left)} protected tensors left the optimizer, and no new parameter starts "
-                "with a copy of their values. They count as frozen; their curvature is kept.",
-                stacklevel=2,
-            )
-        selection = None if self.selection is None else renewed(self.selection)
-        return Protection(self.curvature, params, selection, tuple(members))._covering(params)
+    """The inner optimizer's parameters when they were last looked at."""
+    trains: list[bool] | None = None
+    """Per member, whether it required a gradient then. None asks for a new look."""
+    names: Mapping[int, str] = field(default_factory=dict)
+    """The names of members and protected parameters in their model, by id."""
+    waiting: Mapping[str, Tensor | None] = field(default_factory=dict)
+    """By name, the frozen parameters without a basis that the old tasks use. Each has a diagonal in
+    its own shape, for when it starts to train, or None if its curvature was not estimated."""
 
     def is_current(self, members: Sequence[Tensor]) -> bool:
-        """The quick test, made at every step, that `follow` has nothing to do."""
+        """The quick test, made at every step, that nothing has changed."""
         return (
-            len(members) == len(self.members)
+            list(map(_REQUIRES_GRAD, members)) == self.trains
             and all(map(operator.is_, members, self.members))
             and tuple(map(_SHAPE, self.params)) == self.curvature.layout.whole.shapes
             and (not self.params or self.params[0].device == self.curvature.like.device)
         )
 
+    def trained(self) -> list[Tensor]:
+        """The parameters that train, within `protect=`."""
+        return [p for p in self.selection or self.members if p.requires_grad]
+
     def for_new_task(self) -> Protection:
         """Takes in the parameters that become protected at a consolidation."""
-        chosen = self.selection
-        if chosen is None:
-            chosen = tuple(p for p in self.members if p.requires_grad)
-        wanted = parameters.unique((*self.params, *chosen))
+        wanted = parameters.unique((*self.params, *(self.selection or self.trained())))
         if not any(p.numel() for p in wanted):
             raise ValueError("there is nothing to protect: no parameter requires a gradient")
-        return self._covering(wanted)
+        return self.covering(wanted)
 
-    def _covering(self, wanted: Sequence[Tensor]) -> Protection:
-        """Lays the curvature out over `wanted`: in the optimizer's order, outsiders last."""
+    def covering(
+        self, wanted: Sequence[Tensor], origins: Mapping[int, Tensor] | None = None
+    ) -> Protection:
+        """Lays the curvature out over `wanted`: in the optimizer's order, and any others last.
+
+        `origins` has, by a new tensor's id, the protected one whose curvature and anchor it gets.
+        Any other new tensor has no curvature, and is anchored where it is.
+        """
         if not wanted:
             return self
         order = {id(p): i for i, p in enumerate(parameters.unique(self.members))}
         params = tuple(sorted(wanted, key=lambda p: order.get(id(p), len(order))))
         index = {id(p): i for i, p in enumerate(self.params)}
-        sources = [index.get(id(p)) for p in params]
+        sources = [index.get(id((origins or {}).get(id(p), p))) for p in params]
         curvature, layout = self.curvature, Layout.of(params)
         before = curvature.layout.whole.shapes
         for shape, source in zip(layout.whole.shapes, sources, strict=True):

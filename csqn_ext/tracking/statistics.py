@@ -3,72 +3,116 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
-import sys
+import functools
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_module_registration_hook
 
-from .. import torch_internals
+from .. import last_resort
 from ..checks import check_count
-from ..distributed.team import Team
-from . import owners
+from .names import plain_name, unwrapped
 
 
 @dataclass(frozen=True, eq=False)
 class Address:
-    """How to find a layer again without the model: by the module that has `neighbour` at
-    `neighbour_path`, and the layer at `path`."""
+    """Where a layer is, in terms that a checkpoint can hold: at `path` within the module that has
+    the optimizer's parameter `neighbour` at `neighbour_path`."""
 
-    neighbour: Tensor
-    neighbour_path: str
-    path: str
+    neighbour: Tensor | None = None
+    neighbour_path: str = ""
+    path: str = ""
 
+    @classmethod
+    def of(cls, path: str, modules: Mapping[str, nn.Module], members: set[int]) -> Address:
+        """By the nearest of the optimizer's parameters. `modules` has the model's, by path."""
+        steps = path.split(".") if path else []
+        for depth in range(len(steps), -1, -1):
+            for name, p in modules[".".join(steps[:depth])].named_parameters():
+                if id(p) in members:
+                    return cls(p, name, ".".join(steps[depth:]))
+        return cls()
 
-Layers = dict[nn.Module, Address | None]
+    @classmethod
+    def decode(cls, stored: Mapping[str, Any], members: Sequence[Tensor]) -> Address:
+        if (index := stored["neighbour"]) is None:
+            return cls()
+        paths = str(stored["neighbour_path"]), str(stored["path"])
+        return cls(members[check_count("a neighbour", index, 0)], *paths)
 
-
-@contextlib.contextmanager
-def layers_that_run(model: nn.Module, params: Sequence[Tensor], team: Team) -> Iterator[Layers]:
-    """The layers with running statistics that a task uses. Another task's are left to learn."""
-    found: Layers = {}
-    layers = all_layers(model, params)
-    ran = {layer for layer in layers if isinstance(layer, torch.jit.ScriptModule)}
-    with contextlib.ExitStack() as hooks:
-        for layer in layers.keys() - ran:
-            hooks.enter_context(layer.register_forward_pre_hook(lambda m, _: ran.add(m)))
-        yield found
-    anywhere = map(any, zip(*team.gather([layer in ran for layer in layers]), strict=True))
-    found.update(itertools.compress(layers.items(), anywhere))
+    def find(self, modules: Iterable[nn.Module]) -> nn.Module | None:
+        for module in modules if self.neighbour is not None else ():
+            with contextlib.suppress(AttributeError):
+                near = module.get_parameter(self.neighbour_path) is self.neighbour
+                if near and running_mean(layer := module.get_submodule(self.path)) is not None:
+                    return layer
+        return None
 
 
 class RunningStatistics:
-    """Holds the statistics of the old tasks' layers for as long as it lives, or watches them."""
+    """The old tasks' normalization layers. With `hold` they use and keep their statistics for as
+    long as this object lives. Otherwise they are watched, for a warning."""
 
-    def __init__(self, layers: Layers | None = None, hold: bool = False, warned: bool = False):
-        self.layers, self.warned = layers or {}, warned
-        held = [m for m in self.layers if hold and not isinstance(m, torch.jit.ScriptModule)]
-        watched = (layer for layer in self.layers if layer not in held)
-        self._means = {m: mean.clone() for m in watched if (mean := _running_mean(m)) is not None}
-        hooks = contextlib.ExitStack()
-        self.release = weakref.finalize(self, hooks.close)
-        """Gives the layers back."""
-        for layer in held:
-            switch = _ModeSwitch()
-            hooks.enter_context(layer.register_forward_pre_hook(switch))
-            hooks.enter_context(layer.register_forward_hook(switch, always_call=True))
-        if held and torch_internals.COMPILER in sys.modules:
-            torch.compiler.reset()  # compiled code does not notice new hooks
+    def __init__(
+        self, layers: Mapping[nn.Module, Address], hold: bool, missing: Sequence[Address] = ()
+    ) -> None:
+        self.layers: dict[nn.Module, Address] = {}
+        self.missing = list(missing)
+        """The layers of a checkpoint that have not been found in a model yet."""
+        self.warned, self._hold = False, hold
+        self._by_name: dict[str, nn.Module] = {}
+        self._copied: set[nn.Module] = set()
+        """The layers for which a copy under the same name stands in a checkpoint."""
+        self._watched: dict[nn.Module, Tensor] = {}
+        self._hooks = contextlib.ExitStack()
+        self.release = weakref.finalize(self, self._hooks.close)
+        """Lets the layers update their statistics again."""
+        for layer, address in layers.items():
+            self._add(layer, address)
+        if layers or missing:
+            _alive().add(self)
+            if hold:
+                last_resort.recompile()
+
+    def with_layers(self, layers: Iterable[nn.Module], hold: bool) -> RunningStatistics:
+        """A new object for these layers too, which goes on where this one is."""
+        new = RunningStatistics(self.layers | dict.fromkeys(layers, Address()), hold, self.missing)
+        new.warned, new._by_name, new._copied = self.warned, dict(self._by_name), self._copied
+        return new
+
+    def update(self, model: nn.Module, members: Sequence[Tensor]) -> None:
+        """Finds the missing layers in this model, and the copies of known ones that have taken
+        their names. Each gets an address among `members`, the optimizer's parameters."""
+        if not self.layers and not self.missing:
+            return
+        modules, present = dict(unwrapped(model).named_modules()), set(map(id, members))
+        for address in list(self.missing):
+            if (layer := address.find(model.modules())) is not None:
+                self._add(layer, address)
+                self.missing.remove(address)
+        names = {path: plain_name(f"{path}.") for path in modules}
+        for path, layer in modules.items():
+            if layer in self.layers:
+                self._by_name.setdefault(names[path], layer)
+        for path, layer in modules.items():
+            namesake = self._by_name.get(names[path], layer)
+            if namesake is not layer and _same_statistics(layer, namesake):
+                self._add(layer, Address())
+                self._by_name[names[path]] = layer
+                self._copied = self._copied - {layer} | {namesake}
+            if layer in self.layers:
+                address = Address.of(path, modules, present)
+                self.layers[layer] = self.layers[layer] if address.neighbour is None else address
 
     def check(self) -> None:
         """Warns once, when the statistics of a layer that is only watched have moved."""
-        for layer, mean in () if self.warned else self._means.items():
-            now = _running_mean(layer) if layer.training else None
+        for layer, mean in () if self.warned else self._watched.items():
+            now = running_mean(layer) if layer.training else None
             if now is not None and not torch.equal(mean.to(now), now):
                 self.warned = True
                 warnings.warn(
@@ -81,53 +125,42 @@ class RunningStatistics:
 
     def encode(self, members: Sequence[Tensor]) -> list[dict[str, Any]]:
         index = {id(p): i for i, p in enumerate(members)}
-        return [
-            {
-                "neighbour": index[id(a.neighbour)],
-                "neighbour_path": a.neighbour_path,
-                "path": a.path,
-            }
-            for a in self.layers.values()
-            if a is not None and id(a.neighbour) in index
-        ]
+        addresses = [a for m, a in self.layers.items() if m not in self._copied] + self.missing
+        return [vars(a) | {"neighbour": index.get(id(a.neighbour))} for a in addresses]
+
+    def _add(self, layer: nn.Module, address: Address) -> None:
+        if layer in self.layers or (mean := running_mean(layer)) is None:
+            return
+        self.layers[layer] = address
+        if self._hold and not isinstance(layer, torch.jit.ScriptModule):
+            switch = _EvalDuringForward()
+            self._hooks.enter_context(layer.register_forward_pre_hook(switch))
+            self._hooks.enter_context(layer.register_forward_hook(switch, always_call=True))
+        else:
+            self._watched[layer] = mean.clone()
+
+    def _on_replaced(self, old: nn.Module, new: nn.Module) -> None:
+        if self.release.alive and old in self.layers and _same_statistics(new, old):
+            self._add(new, self.layers.pop(old))
 
 
-def decode_addresses(
-    stored: Sequence[Mapping[str, Any]], members: Sequence[Tensor]
-) -> list[Address]:
-    return [
-        Address(
-            members[check_count("a neighbour", item["neighbour"], 0)],
-            str(item["neighbour_path"]),
-            str(item["path"]),
-        )
-        for item in stored
-    ]
+@functools.cache
+def _alive() -> weakref.WeakSet[RunningStatistics]:
+    """The objects to tell when a layer is replaced, as by `convert_sync_batchnorm`. One hook serves
+    them all and stays: removing it in a finalizer could interrupt torch's loop over the hooks."""
 
+    def hook(parent: nn.Module, name: str, new: nn.Module | None) -> None:
+        if found and new is not None and running_mean(new) is not None:
+            old = dict(parent.named_children()).get(name, new)
+            for statistics in list(found) if old is not new else ():
+                statistics._on_replaced(old, new)
 
-def find_layers(addresses: Sequence[Address]) -> Layers:
-    """The layers of a checkpoint, in the model that its parameters belong to now."""
-    found: Layers = {}
-    holders = owners.modules_holding(a.neighbour for a in addresses) if addresses else []
-    for address in addresses:
-        for module in reversed(holders):
-            with contextlib.suppress(AttributeError):
-                if module.get_parameter(address.neighbour_path) is address.neighbour:
-                    layer = module.get_submodule(address.path)
-                    if _running_mean(layer) is not None:
-                        found[layer] = address
-                        break
-    if len(found) < len(addresses):
-        warnings.warn(
-            f"{len(addresses) - len(found)} normalization layers of the checkpoint are not in the "
-            "model that this optimizer's parameters belong to, so their statistics are neither "
-            "held nor watched. Build the whole model before loading",
-            stacklevel=4,
-        )
+    found: weakref.WeakSet[RunningStatistics] = weakref.WeakSet()
+    register_module_module_registration_hook(hook)
     return found
 
 
-class _ModeSwitch:
+class _EvalDuringForward(last_resort.LeftOutOfCopies):
     """A layer's hook before and after `forward`: it runs in eval mode, and keeps its own mode."""
 
     def __init__(self) -> None:
@@ -139,29 +172,11 @@ class _ModeSwitch:
         elif self._switched:
             layer.training = True
 
-    def __reduce__(self) -> Any:
-        # A copy of the model is not this optimizer's, and must load without this package. So its
-        # hook is a function of the standard library that takes any arguments and does nothing.
-        return getattr, (contextlib.nullcontext, "__exit__")
 
-
-def _running_mean(module: nn.Module) -> Tensor | None:
+def running_mean(module: nn.Module) -> Tensor | None:
     return dict(module.named_buffers(recurse=False)).get("running_mean")
 
 
-def _address(model: nn.Module, path: str, wanted: set[int]) -> Address | None:
-    """By the nearest protected parameter."""
-    steps = path.split(".") if path else []
-    modules = dict(model.named_modules())
-    for depth in range(len(steps), -1, -1):
-        for name, p in modules[".".join(steps[:depth])].named_parameters():
-            if id(p) in wanted:
-                return Address(p, name, ".".join(steps[depth:]))
-    return None
-
-
-def all_layers(model: nn.Module, params: Sequence[Tensor]) -> Layers:
-    """Every layer with running statistics."""
-    wanted = set(map(id, params))
-    found = ((path, m) for path, m in model.named_modules() if _running_mean(m) is not None)
-    return {layer: _address(model, path, wanted) for path, layer in found}
+def _same_statistics(first: nn.Module, second: nn.Module) -> bool:
+    a, b = running_mean(first), running_mean(second)
+    return a is not None and b is not None and torch.equal(a, b.to(a))

@@ -107,6 +107,13 @@ def test_a_truncated_file_is_named(name, file, share, tmp_path):
         data.load(name, tmp_path)
 
 
+def test_one_array_under_the_name_of_an_archive_is_named(tmp_path):
+    with (tmp_path / "mnist.npz").open("wb") as stream:
+        np.save(stream, np.zeros((4, 28, 28), np.uint8))
+    with pytest.raises(BenchError, match=r"mnist\.npz is truncated, missing or not mnist"):
+        data.load("mnist", tmp_path)
+
+
 def test_a_cifar_pickle_runs_no_code(tmp_path):
     WRITERS["cifar10"](tmp_path)
     (tmp_path / "cifar-10-batches-py/test_batch").write_bytes(pickle.dumps(os.getcwd))

@@ -84,6 +84,18 @@ def test_the_same_weights_in_another_dtype(dtypes, tmp_path):
     assert_near(dense_curvature(optimizer), wanted, 1e-6)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_both_16_bit_casts_of_the_same_weights_and_no_other(order, tmp_path):
+    there, here = (torch.bfloat16, torch.float16)[::order]
+    model = mlp()
+    saved(tmp_path / "c", copy.deepcopy(model).to(there), batches(dtype=there))
+    optimizer = CSQNOptimizer.auto(Adam(model.to(here).parameters()))
+    optimizer.load_curvature(tmp_path / "c", model)
+    model[2].weight.data *= 1.02
+    with pytest.raises(ValueError, match="other weights"):
+        optimizer.load_curvature(tmp_path / "c", model)
+
+
 def test_a_new_head_is_said_to_be_free(tmp_path):
     model, _ = saved(tmp_path / "c")
     optimizer = CSQNOptimizer.auto(Adam(model.append(nn.Linear(3, 2)).parameters()))

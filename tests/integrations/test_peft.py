@@ -31,7 +31,7 @@ def trainable(model):
     return [p for p in model.parameters() if p.requires_grad]
 
 
-def auto(model, lr=0.01, **options):
+def auto(model, /, lr=0.01, **options):
     return CSQNOptimizer.auto(AdamW(trainable(model), lr), **options)
 
 
@@ -251,3 +251,48 @@ def test_checkpointed_layers_stay_checkpointed_and_give_the_same_curvature():
     auto(base).consolidate(base, old)
     assert_near(*found, 1e-4)
     assert calls.count(2) > 2 * calls.count(0) and base.config.use_cache
+
+
+def cost_of_shaking(optimizer, module):
+    before = optimizer.penalty()
+    shaken(module)
+    return optimizer.penalty() - before
+
+
+@pytest.mark.usefixtures("no_heap_search")
+@pytest.mark.parametrize("saved", [["lm_head"], ["lm_head", "wte"]], ids=str)
+@pytest.mark.parametrize("everything", [False, True])
+def test_each_saved_copy_of_a_tied_weight_gets_its_curvature(saved, everything):
+    base, old, _ = pretrained(gpt2)
+    (optimizer := auto(base)).consolidate(base, old)
+    config = peft.LoraConfig(target_modules=["c_fc"], fan_in_fan_out=True, modules_to_save=saved)
+    model = peft.get_peft_model(base, config)
+    optimizer.optimizer = AdamW(model.parameters() if everything else trainable(model))
+    assert optimizer.penalty() == 0
+    for module in (base.lm_head, base.transformer.wte)[: len(saved)]:
+        assert cost_of_shaking(optimizer, module) > 0
+
+
+def test_an_adapter_keeps_its_anchor_while_another_one_trains():
+    base, old, new = pretrained()
+    model = with_lora(base)
+    model.add_adapter("other", peft.LoraConfig(r=2, target_modules="all-linear"))
+    optimizer = CSQNOptimizer.auto(AdamW(model.parameters(), 0.01), model=model)
+    optimizer.consolidate(model, old)
+    train(model, optimizer, new[:3], model_loss)
+    penalty = optimizer.penalty()
+    model.set_adapter("other")
+    assert optimizer.penalty() == 0 and cost_of_shaking(optimizer, model) > 0
+    model.set_adapter("default")
+    assert_near(optimizer.penalty(), penalty)
+
+
+def test_adapters_that_no_optimizer_holds_or_that_no_basis_covers_are_said():
+    base, old, new = pretrained()
+    (optimizer := auto(base, base="diagonal", strength=1.0)).consolidate(base, old)
+    model = peft.get_peft_model(base, peft.LoraConfig(target_modules=["q_proj"]))
+    with pytest.warns(UserWarning, match="none of the optimizer's parameters has a gradient"):
+        train(model, optimizer, new[:1], model_loss)
+    optimizer.optimizer = AdamW(trainable(model))
+    with pytest.warns(UserWarning, match=r"q_proj\.weight, now train without a penalty"):
+        optimizer.penalty()

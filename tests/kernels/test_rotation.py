@@ -231,12 +231,12 @@ def test_a_grown_head_is_held_in_its_old_rows_and_free_in_the_new(backend):
 
 @pytest.mark.filterwarnings("ignore:.*left the optimizer")
 @pytest.mark.parametrize("copied", ["weight", "bias"])
-def test_a_layer_that_grew_in_only_one_of_its_parameters_is_refused(backend, copied):
-    model, optimizer, data = after_one_task(backend, **EIGEN)
-    old, model[2] = model[2], nn.Linear(7, 5).to(backend.device)
-    getattr(model[2], copied).data[:3] = getattr(old, copied).data
-    optimizer.optimizer, before = Adam(model.parameters()), flat(model.parameters())
-    for action in (optimizer.penalty, lambda: train(model, optimizer, data)):
+def test_a_layer_that_grew_in_place_in_only_one_of_its_parameters_is_refused(backend, copied):
+    model, optimizer, _ = after_one_task(backend, **EIGEN)
+    grown = getattr(model[2], copied)
+    grown.data, grown.grad = torch.cat([grown.data, grown.data]), None
+    before = flat(model.parameters())
+    for action in (optimizer.penalty, optimizer.step):
         with pytest.raises(ValueError, match="copy both its old weight and its old bias"):
             action()
     assert torch.equal(flat(model.parameters()), before)

@@ -63,7 +63,7 @@ class ImageSet:
 
 
 def read_npz(path: Path) -> Arrays:
-    with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+    with path.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
         return Arrays(*(archive[key] for key in ("x_train", "y_train", "x_test", "y_test")))
 
 

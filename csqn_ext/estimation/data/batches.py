@@ -28,11 +28,11 @@ class TrainingData:
 
     loader: Iterable[Any]
     batches: int | None = None
-    """How many of them it read at most."""
+    """The most batches that the trainer read."""
     accumulation: int = 1
-    """How many made one step."""
+    """The number of batches in one step."""
     prepare: Callable[[Any], Any] | None = None
-    """What it did to each."""
+    """What the trainer did to each batch before its loss."""
 
     def __iter__(self) -> Iterator[Any]:
         batches = itertools.islice(self.loader, self.batches)
@@ -116,7 +116,7 @@ class Batches:
         return itertools.islice(self._replay() if self._spool else self._fresh(), count)
 
     def total_samples(self) -> int:
-        """Of all processes, after a pass."""
+        """The number of samples on all processes. It is known after the first pass."""
         if not (total := sum(self._team.gather(self.samples))):
             raise ValueError("data is empty: it gave no samples. Is it a spent generator?")
         return total

@@ -24,15 +24,6 @@ Signs = Callable[[int, int, Tensor, int], Tensor]
 """From a term's position, the number of the pass, some rows and a width to (rows, width) signs."""
 
 
-def drawn_from(noise: torch.Generator) -> Signs:
-    def signs(term: int, draw: int, rows: Tensor, width: int) -> Tensor:
-        count = len(rows) * width
-        draws = torch.randint(256, (-(-count // 8),), generator=noise, device=noise.device)
-        return signs_of_bytes(draws)[:count].view(len(rows), width)
-
-    return signs
-
-
 def each_column(found: Sequence[Predictions], signs: Signs) -> Columns:
     """A pass per class. For a layer that takes each sample on its own, the signs drop out."""
 
@@ -74,10 +65,3 @@ def remainder_column(forward: Forward, gain: float) -> Columns:
     if forward.remainder is not None:
         with cutting(forward.known):
             yield [forward.loss], [torch.full_like(forward.loss, gain**0.5)]
-
-
-def signs_of_bytes(draws: Tensor) -> Tensor:
-    """Eight from each, since drawing is what takes the time at a large vocabulary."""
-    values, bits = (torch.arange(n, device=draws.device) for n in (256, 8))
-    table = (values[:, None] >> bits & 1).float() * 2 - 1
-    return table.index_select(0, draws.flatten().int()).view(*draws.shape[:-1], 8 * draws.shape[-1])

@@ -1,7 +1,7 @@
 """The base of `base="eigen"`: a basis for every matrix product, and a diagonal for all else.
 
-After the temperatures are known, one pass over the data finds each factor's leading directions, and a second its
-diagonal in their basis. A batch takes a few backward passes, whatever the number of classes.
+One pass over the data finds each factor's leading directions, and a second its diagonal in their
+basis. A batch takes a few backward passes, whatever the number of classes.
 """
 
 from __future__ import annotations
@@ -32,11 +32,12 @@ from .moments import Moment, RotatedSquares, Sketch
 from .recorder import Call, Recorder, find_calls
 from .rules import Rows
 from .tempering import Tempering
+from .uncovered import unknown_uses
 
 EXACT_COLUMNS = 4
-"""Up to so many, each class gets its own backward pass."""
+"""With up to so many classes, each gets its own backward pass."""
 DRAWS = {"Directions": 1, "Fisher": 2}
-"""Per pass, the random mixtures of classes that take their place beyond that."""
+"""With more classes: the backward passes of random mixtures, in each pass over the data."""
 _MOST_RAISED = 1e3
 
 
@@ -58,6 +59,8 @@ class EigenEstimator:
         self._like = torch.zeros((), dtype=dtype, device=objective.params[0].device)
         self._matrices = {matrix.weight: matrix for matrix in known}
         self._squares: dict[int, Tensor] = {}
+        self.unknown: dict[int, str] = {}
+        """By index, the matrices in which no layer was found, each with the node that uses it."""
 
     def run(self, batches: Batches) -> tuple[list[EigenFactors], dict[int, Tensor]]:
         """The layers' factors, and the diagonal of each other parameter that the loss reaches."""
@@ -143,6 +146,10 @@ class EigenEstimator:
         """A gradient that sums over a batch's samples is summed over the processes too, before it
         is squared."""
         objective, calls = self._objective, self._layer_calls(forward)
+        in_layers = {at.weight for call in calls for at in call.placements}
+        others = {id(p): i for i, p in enumerate(objective.params) if i not in in_layers}
+        for p, node in unknown_uses(forward.loss, [objective.params[i] for i in others.values()]):
+            self.unknown.setdefault(others[id(p)], node)
         recorder = Recorder(forward.roots, objective.params, calls)
         found = self._tempering.tempered(forward)
         together = GlobalBatch(found, size, next(self._seeds), objective.team)

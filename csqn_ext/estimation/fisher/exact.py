@@ -7,6 +7,7 @@ column, or makes do with random columns.
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from ...curvature.diagonal import Diagonal
 from ...curvature.kronecker import Kronecker, KroneckerFactors
 from ...curvature.matrix import LayerMatrix
 from ...curvature.term import Term
+from ...distributed.team import ALONE
 from .. import recomputation
 from ..data.batches import Batches
 from ..data.nests import can_be_cut, take
@@ -29,6 +31,7 @@ from ..objective import Objective
 from . import columns, likelihood
 from .columns import Columns
 from .distributions import Gaussian
+from .global_batch import GlobalBatch
 from .likelihood import Forward
 from .recorder import Call, Recorder, find_calls, reached
 from .rules import Convolution, Rows
@@ -43,13 +46,13 @@ def exact_fisher(
     objective: Objective,
     batches: Batches,
     factored: bool = False,
-    noise: torch.Generator | None = None,
+    seed: int | None = None,
 ) -> tuple[list[Term], bool]:
-    """With `noise`, what would take many passes gets an unbiased estimate from a few.
+    """With a `seed`, what would take many passes gets an unbiased estimate from a few.
 
     Also returns whether the loss has a term whose Fisher vanishes as the model grows sure.
     """
-    sums = _Sums(objective, factored, noise)
+    sums = _Sums(objective, factored, seed)
     for batch, size in batches.read("Fisher"):
         sums.add(objective.place(batch), size)
     return sums.mean(batches.total_samples()), any(objective.team.gather(sums.flattens))
@@ -58,9 +61,9 @@ def exact_fisher(
 class _Sums:
     """The sums over the batches so far."""
 
-    def __init__(self, objective: Objective, factored: bool, noise: torch.Generator | None) -> None:
-        self._objective, self._factored, self._may_sample = objective, factored, noise is not None
-        self._noise = noise or torch.Generator().manual_seed(0)
+    def __init__(self, objective: Objective, factored: bool, seed: int | None) -> None:
+        self._objective, self._factored, self._may_sample = objective, factored, seed is not None
+        self._seeds = itertools.count(seed or 0, objective.team.size)
         self._diagonal = parameters.zeros(objective.params)
         self._parts = parameters.unflatten(self._diagonal, objective.params)
         self._shapes = [p.shape for p in objective.params]
@@ -77,6 +80,7 @@ class _Sums:
         if not self._may_sample:
             _check_exact(forward, outputs)
 
+        signs = GlobalBatch(found, size, next(self._seeds) + self._objective.team.rank, ALONE).signs
         calls = self._sole_uses(forward, size if by_sample and not sampled else None)
         recorder = Recorder(forward.roots, self._objective.params, calls)
         inputs = {call: _inputs(call) for call in calls}
@@ -97,13 +101,13 @@ class _Sums:
 
         run(columns.remainder_column(forward, size), True, True)
         if sampled:
-            run(columns.random_columns(found, columns.drawn_from(self._noise), DRAWS), True, True)
+            run(columns.random_columns(found, signs, DRAWS), True, True)
         else:
-            run(columns.each_column(found, columns.drawn_from(self._noise)), True, False)
+            run(columns.each_column(found, signs), True, False)
         if recorder.others and not sampled:
             if outputs * size > SAMPLE_FROM_ENTRIES and self._may_sample:
                 run(
-                    columns.random_columns(found, columns.drawn_from(self._noise), DRAWS),
+                    columns.random_columns(found, signs, DRAWS),
                     False,
                     True,
                 )

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ...distributed.team import ALONE, Team
-from .columns import signs_of_bytes
 from .distributions import Predictions
 
 K = TypeVar("K", bound=Hashable)
@@ -57,10 +56,13 @@ class GlobalBatch:
             self._rows.append(places)
 
     def signs(self, term: int, draw: int, rows: Tensor, width: int) -> Tensor:
-        """`columns.Signs`."""
+        """(rows, width) of ±1, for these rows of a term of the loss in one backward pass."""
         places = self._rows[term][rows.cpu().numpy()]
         words = self._words(places, -(-width // 64), 0, term, draw).astype("<u8", copy=False)
-        return signs_of_bytes(torch.from_numpy(words.view(np.uint8)).to(rows.device))[:, :width]
+        draws = torch.from_numpy(words.view(np.uint8)).to(rows.device)
+        values, bits = (torch.arange(n, device=rows.device) for n in (256, 8))
+        table = (values[:, None] >> bits & 1).float() * 2 - 1  # a byte gives eight signs
+        return table.index_select(0, draws.flatten().int()).view(len(rows), -1)[:, :width]
 
     def choose(self, live: Tensor, most: int, *key: int) -> tuple[Tensor, Tensor]:
         """About `most` of all processes' live rows, and how many each stands for.

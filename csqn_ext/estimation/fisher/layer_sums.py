@@ -24,7 +24,7 @@ from .recorder import Call
 from .rules import Rows
 
 MAX_ROWS = 1024
-"""Of a call's rows in a batch. Neighbouring pixels say much the same, so more are sampled from."""
+"""The most rows that a call contributes per batch. Neighbouring pixels are alike."""
 
 ROWS, COLUMNS = 0, 1
 RouteKey = tuple[int, bool, str]

@@ -7,6 +7,7 @@ distribution. A loss function returns only a number, so its calls of torch's los
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,9 +18,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..graph import Edge, cutting
+from ... import last_resort
+from ..graph import Edge, cutting, graph_nodes, keep_saved_tensors, kind_of
 from ..objective import Objective
-from ..recomputation import visible_checkpoints
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
 from .recorder import reached
 
@@ -44,8 +45,16 @@ class Forward:
 
 def predict(objective: Objective, batch: Any) -> Forward:
     """Runs the loss function, and describes the terms that its result depends on."""
-    with _Observer() as observer, visible_checkpoints():
+    with _Observer() as observer, contextlib.ExitStack() as stack:
+        if objective.reentrant:
+            stack.enter_context(last_resort.non_reentrant_checkpoints())
         loss = objective.loss(batch)
+    nodes = graph_nodes([loss])
+    if not objective.reentrant and any(kind_of(node) == "CheckpointFunction" for node in nodes):
+        objective.reentrant = True
+        del loss, nodes, observer
+        return predict(objective, batch)
+    keep_saved_tensors(nodes)
     results = [result for _, _, result in observer.calls]
     known = [(result.grad_fn, 0) for result in results]
     with cutting(known):

@@ -14,7 +14,7 @@ from ..graph import Node, kind_of, leaf_of
 from .rules import Axes, Rule
 
 _COPIES = {"ToCopy", "Clone", "Alias"}
-_MOVES = _COPIES | {
+MOVES = _COPIES | {
     *("T", "Transpose", "Permute", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"),
     *("Expand", "Slice", "Select", "Split", "SplitWithSizes", "UnsafeSplit", "Unbind"),
     *("Cat", "Stack"),
@@ -88,7 +88,7 @@ def _only_moves_parameters(node: Node) -> bool:
     if node is None or leaf_of(node) is not None:
         return True
     sources = (source for source, _ in node.next_functions)
-    return kind_of(node) in _MOVES and all(map(_only_moves_parameters, sources))
+    return kind_of(node) in MOVES and all(map(_only_moves_parameters, sources))
 
 
 def _plain_placement(node: Node, axes: Axes, index: Mapping[int, int]) -> Placement | None:

@@ -24,7 +24,7 @@ class Call:
 
     rule: Rule
     shape: torch.Size
-    """Of the weight, as the call got it."""
+    """The weight's shape, as the call got it."""
     placements: list[Placement]
     number: int
     """Its position among the calls of its graph."""
@@ -51,7 +51,7 @@ class Call:
         return recomputation.region_of(self.rule.node)
 
     def inputs(self) -> Rows:
-        """Read them outside a backward pass, within `recomputation.reading(call.region)`."""
+        """The rows of inputs. Call it outside a backward pass, in `recomputation.reading`."""
         return self.rule.inputs(self.shape)
 
 

@@ -50,7 +50,8 @@ class Rows:
         """Per row, whether it holds more than rounding noise, as a first token's query does not."""
         sizes = self.view.abs().amax(tuple(range(self.leading, self.view.ndim))).flatten()
         sizes = sizes.to(torch.promote_types(sizes.dtype, torch.float32))
-        noise = 8 * torch.finfo(sizes.dtype).eps * sizes.max() if len(sizes) else 0
+        typical = -(-sizes).where(sizes > 0, torch.nan).nanmedian().nan_to_num(0)  # upper median
+        noise = 8 * torch.finfo(sizes.dtype).eps * typical
         return ~(sizes <= noise) | sizes.isinf()  # NaN and infinity must reach the check for them
 
 
@@ -83,11 +84,11 @@ class Rule(ABC):
 
     @abstractmethod
     def inputs(self, shape: torch.Size) -> Rows:
-        """`shape` is the weight's, as the call got it."""
+        """The call's input, as (rows, inputs). `shape` is the weight's, as the call got it."""
 
     @abstractmethod
     def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
-        """From the gradient at the call's output."""
+        """The gradient at the call's output, as (rows, outputs)."""
 
     def groups(self, shape: torch.Size) -> int:
         return 1
@@ -153,6 +154,23 @@ class MatrixProduct(Rule):
         if tensor.ndim == 1:
             return Rows(tensor[None])
         return Rows(tensor.movedim(-2 if self._on_right else -1, 0))
+
+
+class Linear(Rule):
+    """`F.linear` on a device that has a kernel of its own for it, as Apple's has."""
+
+    def axes(self, ndim: int) -> Sequence[Axes]:
+        return [Axes((0,), (1,))] if ndim == 2 else []
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        return Rows(saved(self.node, "input").reshape(-1, shape[1]))
+
+    def outputs(self, grad: Tensor, shape: torch.Size) -> Rows:
+        return Rows(grad.reshape(-1, shape[0]))
+
+    @property
+    def bias_slot(self) -> int | None:
+        return 2
 
 
 class RaggedProduct(Rule):
@@ -257,7 +275,7 @@ class Lookup(Rule):
         )
 
     def shared_by(self, samples: int) -> Hashable | None:
-        """As a lookup of positions does."""
+        """A key for indices that all samples share, as positions do; otherwise None."""
         indices = self._indices()
         if samples > 1 and indices.shape[:1] == (samples,):
             return None
@@ -265,7 +283,8 @@ class Lookup(Rule):
 
     @functools.cached_property
     def _kept(self) -> dict[str, Any]:
-        """`applies` reads these. Under activation checkpointing, a backward pass could not."""
+        """The node's saved indices. They are read once, before any backward pass, because activation
+        checkpointing does not allow it during one."""
         names = ("index", "indices", "offsets", "per_sample_weights")
         with recomputation.reading(recomputation.region_of(self.node)):
             return {n: saved(self.node, n) for n in names if n in saved_names(self.node)}
@@ -332,6 +351,7 @@ RULES: dict[str, tuple[type[Rule], tuple[int, ...]]] = {
     "Baddbmm": (MatrixProduct, (1, 2)),
     "Mv": (MatrixProduct, (0,)),
     "Addmv": (MatrixProduct, (1,)),
+    "Linear": (Linear, (1,)),
     "GroupedMm": (RaggedProduct, (1,)),
     "Convolution": (Convolution, (1,)),
     "Embedding": (Lookup, (0,)),
@@ -340,5 +360,6 @@ RULES: dict[str, tuple[type[Rule], tuple[int, ...]]] = {
     "EmbeddingBag": (BagLookup, (0,)),
     "NativeBatchNorm": (FrozenBatchNorm, (1,)),
     "CudnnBatchNorm": (FrozenBatchNorm, (1,)),
+    "MiopenBatchNorm": (FrozenBatchNorm, (1,)),
 }
 """Per operator: its rule, and the inputs that may be a weight."""

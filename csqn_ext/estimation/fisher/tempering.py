@@ -1,4 +1,4 @@
-"""A first look at the data, with no backward pass: how sure the model is, and what its loss is."""
+"""Chooses the temperature of each term's logits, from forward passes over the data."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .distributions import Predictions
 from .likelihood import Forward, predict
 
 CONFIDENCE = 0.78
-"""The most that the tempered model may have: a mean top probability of 0.8 among ten classes."""
+"""The highest confidence after tempering: a mean top probability of 0.8 among ten classes."""
 
 _TEMPERATURES = [2 ** (step / 2) for step in range(21)]
 _EVERY_SAMPLE_UP_TO = 1024
