@@ -50,8 +50,9 @@ class Rows:
         """Per row, whether it holds more than rounding noise, as a first token's query does not."""
         sizes = self.view.abs().amax(tuple(range(self.leading, self.view.ndim))).flatten()
         sizes = sizes.to(torch.promote_types(sizes.dtype, torch.float32))
-        typical = -(-sizes).where(sizes > 0, torch.nan).nanmedian().nan_to_num(0)  # upper median
-        noise = 8 * torch.finfo(sizes.dtype).eps * typical
+        # Noise is relative to the largest row, unless that is far beyond the median one.
+        median = -(-sizes).where(sizes > 0, torch.nan).nanmedian().nan_to_num(0)
+        noise = 8 * torch.finfo(sizes.dtype).eps * sizes.max().minimum(128 * median) if len(sizes) else 0
         return ~(sizes <= noise) | sizes.isinf()  # NaN and infinity must reach the check for them
 
 
