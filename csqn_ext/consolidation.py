@@ -31,12 +31,14 @@ from .estimation.data.batches import Batches
 from .estimation.low_rank import nystrom, quasi_newton
 from .estimation.low_rank.probes import draw_probes, fork, probe_generator
 from .estimation.objective import LossFn, Objective
+from .estimation.outputs import OutputsFn, OutputsLoss
 from .estimation.parallel import objective_class
 from .estimation.products import gauss_newton
 from .estimation.products.hessian import STRATEGIES, HessianProducts
 from .estimation.report import ConsolidationReport, describe_coverage
 from .settings import Settings
-from .strength import automatic, budget
+from .strength import budget
+from .strength.control import StrengthControl
 from .tracking import handover
 from .tracking.names import Names
 from .tracking.protection import Protection
@@ -56,6 +58,7 @@ class Request:
     progress: bool | None
     process_group: Any
     max_drift: float | None
+    outputs: OutputsFn | None = None
 
 
 @dataclass(frozen=True)
@@ -64,11 +67,9 @@ class Outcome:
 
     state: Protection
     report: ConsolidationReport
-    recommended: float | None
-    """The λ that `auto` would take, for an eigenbasis."""
+    strength: StrengthControl
     modules: list[nn.Module]
     """Those that the task uses."""
-    budget: budget.DriftBudget | None
 
 
 @dataclass
@@ -80,7 +81,13 @@ class _Estimate:
     strategy: str | None = None
 
 
-def consolidate(state: Protection, settings: Settings, request: Request, penalty: float) -> Outcome:
+def consolidate(
+    state: Protection,
+    settings: Settings,
+    strength: StrengthControl,
+    request: Request,
+    penalty: float,
+) -> Outcome:
     """Estimates one more task from a model and its data."""
     started, model = time.perf_counter(), request.model
     names = Names(model, state.names)
@@ -92,20 +99,28 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
         if state.curvature.mesh is not None:
             settings.check_shardable(request.strategy)
         objective = objective_class(team)(
-            model, state.params, request.loss_fn, request.memory_budget, team
+            model, state.params, _loss_of(request, state, settings), request.memory_budget, team
         )
         generator = probe_generator(request.generator, state.curvature.tasks, team)
         memory.check_fits(state.curvature, settings)
         batches = Batches(request.data, request.max_samples, request.progress, team)
         with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
             with _modules_that_run(model, team) as modules:
-                base, sizes = estimate_base(objective, batches, settings, state, generator)
-            recommended = sizes and automatic.recommended_strength(*sizes)
-            estimate = _correct(base, objective, batches, settings, generator, request.strategy)
+                base = estimate_base(objective, batches, settings, state, generator)
+            estimate = _correct(
+                base.terms, objective, batches, settings, generator, request.strategy
+            )
             kept = None
             if limit is not None:
                 noise = fork(generator, team, state.params[0].device)
+                if request.outputs is None and isinstance(objective.loss_fn, OutputsLoss):
+                    raise ValueError("max_drift needs the model's predictions")
                 kept = budget.start(objective, batches, limit, noise)
+        strength, weight = strength.for_new_task(base.scale or base.guess, state.curvature.tasks)
+        strength.budget, strength.task = kept, kept and budget.Task(model, request.loss_fn)
+        if weight != 1:
+            estimate.base = [term.scaled(weight) for term in estimate.base]
+            estimate.factors = {sign: z.mul_(weight**0.5) for sign, z in estimate.factors.items()}
         state = _with_task(state, estimate, settings, team)
         state = _noting_frozen(state, modules, names)
         coverage, gaps = describe_coverage(state, model, settings, team)
@@ -119,8 +134,9 @@ def consolidate(state: Protection, settings: Settings, request: Request, penalty
             strategy=estimate.strategy,
             notes=(*objective.notes, *gaps),
             coverage=coverage,
+            scale=base.scale,
         )
-        return Outcome(state, report, recommended, modules, kept)
+        return Outcome(state, report, strength, modules)
 
 
 def add_task(
@@ -136,10 +152,22 @@ def add_task(
         return _with_task(state, estimate, settings, team)
 
 
+def _loss_of(request: Request, state: Protection, settings: Settings) -> LossFn | None:
+    if request.outputs is None:
+        return request.loss_fn
+    if request.loss_fn is not None:
+        raise ValueError("outputs takes the place of loss_fn; pass only one of them")
+    sharded = state.curvature.mesh is not None and (settings.rank or settings.base != "eigen")
+    if sharded or (settings.rank and request.strategy == "differences"):
+        raise ValueError("under FSDP2 or strategy='differences', outputs needs auto with rank=0")
+    return OutputsLoss(request.outputs)
+
+
 @contextlib.contextmanager
 def _modules_that_run(model: nn.Module, team: Team) -> Iterator[list[nn.Module]]:
     """A list that afterwards holds the modules that ran meanwhile, on any process."""
-    modules, found = list(model.modules()), []
+    modules = list(model.modules())
+    found: list[nn.Module] = []
     ran: set[nn.Module] = {m for m in modules if isinstance(m, torch.jit.ScriptModule)}
     with contextlib.ExitStack() as hooks:
         for module in set(modules) - ran:

@@ -18,7 +18,6 @@ from .estimation.report import ConsolidationReport
 from .kernels import plan
 from .kernels.distances import Distances
 from .settings import Settings
-from .strength.budget import Task
 from .strength.control import StrengthControl
 from .tracking import handover
 from .tracking.applied import AppliedMark, OnGradientRead
@@ -80,7 +79,7 @@ class Engine:
         that is needed and unknown."""
         self.update_statistics()
         members, state = parameters.of_optimizer(self.inner), self.protection
-        by_name = state.curvature.term(Adapters).layers or self.strength.budget
+        by_name = bool(state.curvature.term(Adapters).layers or self.strength.budget)
         by_name = by_name or any(values is not None for values in state.waiting.values())
         needed = by_name if resumed else state.curvature.tasks
         if self.statistics.missing or (needed and self.models.best(members) is None):
@@ -166,10 +165,10 @@ class Engine:
         penalty = self.penalty().item()
         with torch.inference_mode(False):
             state = self._updated(self.protection.members)  # with the names that `model` has
-            outcome = consolidation.consolidate(state, self.settings, request, penalty)
-        task = Task(request.model, request.loss_fn)
-        strength = self.strength.for_new_task(outcome.recommended, outcome.budget, task)
-        self.take_on(outcome.state, strength, outcome.modules)
+            outcome = consolidation.consolidate(
+                state, self.settings, self.strength, request, penalty
+            )
+        self.take_on(outcome.state, outcome.strength, outcome.modules)
         if reset_optimizer:
             self._reset_inner()
         return outcome.report
@@ -207,9 +206,8 @@ class Engine:
         """Takes over the old tasks, for trainers that make a new optimizer for each task."""
         if earlier.follow().curvature.tasks and not self.follow().curvature.tasks:
             theirs, hold = earlier.strength, self.settings.hold_statistics
-            self.strength = self.strength.for_new_task(
-                theirs.recommended, theirs.budget, theirs.task
-            )
+            self.strength = self.strength.for_curvature(theirs.recommended)
+            self.strength.budget, self.strength.task = theirs.budget, theirs.task
             self.statistics = earlier.statistics.with_layers((), hold)
             earlier.statistics.release()
             self.commit(replace(earlier.protection, selection=self.protection.selection))

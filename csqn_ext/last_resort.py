@@ -54,8 +54,9 @@ def non_reentrant_checkpoints() -> Iterator[None]:
     """
 
     def instead(function: Any, preserve_rng_state: bool, *args: Any) -> Any:
-        options = {"use_reentrant": False, "preserve_rng_state": preserve_rng_state}
-        return checkpoint(function, *args, **options)
+        return checkpoint(
+            function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state
+        )
 
     try:
         CheckpointFunction.apply = instead

@@ -22,6 +22,7 @@ from .consolidation import Request
 from .curvature.total import Curvature
 from .engine import Engine
 from .estimation.objective import DEFAULT_BUDGET, LossFn
+from .estimation.outputs import OutputsFn
 from .estimation.report import ConsolidationReport
 from .settings import Reduction, Settings
 from .strength import automatic
@@ -154,7 +155,7 @@ class CSQNOptimizer(Optimizer):
 
         Args:
             optimizer: The inner optimizer.
-            strength: λ. By default the library sets it at each consolidation.
+            strength: λ. By default each consolidation measures how strong it has to be.
             options: Any other argument of the constructor.
         """
         options = automatic.OPTIONS | options
@@ -247,6 +248,7 @@ class CSQNOptimizer(Optimizer):
         progress: bool | None = None,
         process_group: Any = None,
         max_drift: float | None = None,
+        outputs: OutputsFn | None = None,
     ) -> ConsolidationReport:
         """Adds this task's curvature and moves the anchor here. On any error, nothing changes.
 
@@ -269,6 +271,8 @@ class CSQNOptimizer(Optimizer):
             max_drift: Keep a few of the first samples with the model's predictions, and until the
                 next consolidation steer λ so that the mean KL from them stays near so many nats.
                 Without it no sample is kept.
+            outputs: In place of `loss_fn`: `outputs(model, batch)` returns a tensor, or a nest of
+                them, that is to stay as it is. Their scale does not matter.
         """
         request = Request(
             model=model,
@@ -281,6 +285,7 @@ class CSQNOptimizer(Optimizer):
             progress=progress,
             process_group=process_group,
             max_drift=max_drift,
+            outputs=outputs,
         )
         return self._engine.consolidate(request, reset_optimizer)
 
@@ -311,7 +316,7 @@ class CSQNOptimizer(Optimizer):
         engine.name_model(model)
         with torch.inference_mode(False):
             state, recommended = curvature_file.load(Path(path), model, engine.follow())
-        strength = engine.strength.for_new_task(recommended, None, None)
+        strength = engine.strength.for_curvature(recommended)
         engine.take_on(state, strength, model.modules())
 
     def zero_grad(self, set_to_none: bool = True) -> None:

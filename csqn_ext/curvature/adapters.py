@@ -7,7 +7,7 @@ weight. kernels/adapters.py takes the penalty and its gradient.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -88,6 +88,22 @@ class AdaptedWeight(LocalBlock):
             pieces.append((index, (piece if side else piece.T).reshape(shapes[index])))
         return pieces
 
+    def solutions(self, parts: Sequence[Tensor], damping: float) -> Iterator[Pieces]:
+        """For U alone: with V at its anchor, the Hessian is G ⊗ s² V A Vᵀ. While V is zero, as it
+        is at first on an embedding, the same for V."""
+        assert self.link is not None
+        side = 0 if self.anchors[1].any() else 1
+        factor, other = self.factor(side), self.anchors[1 - side].to(self.inputs.values)
+        gram = self.link.scaling**2 * self._times(1 - side, other) @ other.T
+        mixing = (
+            torch.linalg.pinv(gram.cpu().double(), hermitian=True).to(gram.dtype).to(gram.device)
+        )
+        inverse = factor.with_values((factor.values + damping).reciprocal())
+        for rows in self._matrices(parts, 1)[side]:
+            padded = F.pad(rows, (0, len(factor.values) - rows.shape[1]))
+            solved, index = mixing @ inverse.times(padded)[:, : rows.shape[1]], self.indices[side]
+            yield [(index, (solved if side else solved.T).reshape(parts[index].shape[1:]))]
+
     def merged(self, new: AdaptedWeight, context: MergeContext) -> AdaptedWeight:
         width = len(new.inputs.values)
         inputs = new.inputs.widened(torch.arange(width), len(self.inputs.values))
@@ -103,6 +119,9 @@ class AdaptedWeight(LocalBlock):
 
     def anchored(self, anchors: Sequence[Tensor]) -> AdaptedWeight:
         return replace(self, anchors=() if self.link is None else self._matrices(anchors))
+
+    def scaled(self, factor: float) -> AdaptedWeight:
+        return replace(self, outputs=self.outputs.with_values(factor * self.outputs.values))
 
     def to(self, device: torch.device) -> AdaptedWeight:
         return replace(self, outputs=self.outputs.to(device), inputs=self.inputs.to(device))

@@ -87,6 +87,9 @@ class Diagonal(Term):
         parts = {i: change.carried(i, old, zero.expand(change.new.shapes[i])) for i in covered}
         return Diagonal.of(parts, self.values)
 
+    def scaled(self, factor: float) -> Diagonal:
+        return replace(self, values=factor * self.values)
+
     def to(self, device: torch.device) -> Diagonal:
         return replace(self, values=self.values.to(device))
 

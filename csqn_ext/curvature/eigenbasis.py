@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -55,6 +55,9 @@ class EigenFactors(LayerBlock):
         return EigenFactors(
             matrix, self.outputs.widened(rows, height), self.inputs.widened(columns, width)
         )
+
+    def scaled(self, factor: float) -> EigenFactors:
+        return replace(self, outputs=self.outputs.with_values(factor * self.outputs.values))
 
     def to(self, device: torch.device) -> EigenFactors:
         return EigenFactors(self.matrix, self.outputs.to(device), self.inputs.to(device))

@@ -73,6 +73,9 @@ class KroneckerFactors(LayerBlock):
             matrix, widened(self.inputs, columns, width), widened(self.outputs, rows, height)
         )
 
+    def scaled(self, factor: float) -> KroneckerFactors:
+        return replace(self, outputs=factor * self.outputs)
+
     def to(self, device: torch.device) -> KroneckerFactors:
         return replace(self, inputs=self.inputs.to(device), outputs=self.outputs.to(device))
 

@@ -56,6 +56,9 @@ class LocalBlock(ABC):
     def rearranged(self: B, change: Rearrangement) -> B: ...
 
     @abstractmethod
+    def scaled(self: B, factor: float) -> B: ...
+
+    @abstractmethod
     def to(self: B, device: torch.device) -> B: ...
 
     @property
@@ -165,6 +168,9 @@ class LayeredTerm(Term, Generic[B]):
     def rearranged(self: L, change: Rearrangement) -> L:
         change = Rearrangement(change.old.whole, change.new.whole, change.sources)
         return replace(self, layers=tuple(layer.rearranged(change) for layer in self.layers))
+
+    def scaled(self: L, factor: float) -> L:
+        return replace(self, layers=tuple(layer.scaled(factor) for layer in self.layers))
 
     def to(self: L, device: torch.device) -> L:
         return replace(self, layers=tuple(layer.to(device) for layer in self.layers))

@@ -170,6 +170,10 @@ class Term(ABC):
     def rearranged(self: T, change: Rearrangement) -> T:
         """The same quadratic over other tensors. What is new has no curvature."""
 
+    def scaled(self: T, factor: float) -> T:
+        """This matrix times a positive number. Only terms that serve as a base have it."""
+        raise NotImplementedError
+
     def anchored(self: T, layout: Layout, anchors: Sequence[Tensor]) -> T:
         """The term at these anchors, one per parameter. Most terms do not depend on them."""
         return self

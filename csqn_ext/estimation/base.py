@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -23,13 +23,26 @@ from .data.batches import Batches
 from .fisher.eigen import EigenEstimator
 from .fisher.empirical import empirical_fisher
 from .fisher.exact import exact_fisher
-from .fisher.tempering import find_tempering
+from .fisher.tempering import Tempering, find_tempering
 from .low_rank.probes import draw_seed
 from .objective import Objective
+from .outputs import LastOutputs, OutputsLoss
 from .recomputation import checkpoints_in_eval_mode
+from .scale import measure_scale
 
 _SURE_BELOW = 1e-3
 """The mean loss under which the Fisher is taken to have vanished."""
+
+
+@dataclass(frozen=True)
+class Base:
+    """One task's base, and what `auto` has found out about its scale."""
+
+    terms: TermSum
+    guess: float | None = None
+    """For an eigenbasis: the factor by which a rule of thumb expects it to fall short."""
+    scale: float | None = None
+    """The same factor, if it was measured."""
 
 
 def estimate_base(
@@ -38,14 +51,15 @@ def estimate_base(
     settings: Settings,
     state: Protection,
     generator: torch.Generator,
-) -> tuple[TermSum, tuple[int, float] | None]:
-    """For an eigenbasis, also returns its number of layers and a sample's predictions."""
-    terms: Sequence[Term]
-    strength, flattens = None, True
+) -> Base:
+    if isinstance(objective.loss_fn, OutputsLoss):
+        objective.loss_fn.fit(objective, batches)
     if settings.base == "eigen":
-        terms, strength = _eigen_terms(objective, batches, settings, state, draw_seed(generator))
-        flattens = False
-    elif settings.base != "diagonal" or settings.method == "nystrom":
+        with checkpoints_in_eval_mode(objective.model):
+            return _eigenbasis(objective, batches, settings, state, draw_seed(generator))
+    terms: Sequence[Term]
+    flattens, of_outputs = True, isinstance(objective.loss_fn, OutputsLoss)
+    if settings.base != "diagonal" or settings.method == "nystrom" or of_outputs:
         factored = settings.base == "kronecker"
         terms, flattens = exact_fisher(objective, batches, factored, draw_seed(generator))
     elif settings.fisher == "exact":
@@ -62,7 +76,47 @@ def estimate_base(
             "nearly zero and may protect little. CSQNOptimizer.auto allows for that",
             warn=True,
         )
-    return base, strength
+    return Base(base)
+
+
+def _eigenbasis(
+    objective: Objective, batches: Batches, settings: Settings, state: Protection, seed: int
+) -> Base:
+    """Under `auto`, which alone sets a damping, its scale is measured too."""
+    measures, tempering = settings.damping > 0, Tempering({}, None, 1.0)
+    if not isinstance(objective.loss_fn, OutputsLoss):
+        tempering = find_tempering(objective, batches)
+    if measures and tempering.unknown and _protect_last_outputs(objective, batches):
+        tempering = Tempering({}, None, 1.0)
+    terms = _eigen_terms(objective, batches, settings, state, tempering, seed)
+    _check(base := TermSum(state.curvature.layout, tuple(terms)), objective)
+    guess, scale = _guessed_scale(len(base.layers), tempering.predictions), None
+    if measures and not tempering.unknown:
+        scale = measure_scale(objective, batches, base, tempering, seed + (1 << 32), guess)
+    if scale is not None and tempering.mixed:
+        scale = max(scale, 1.0)  # the probes do not see the drift of the other terms
+    if measures and (scale is None or tempering.mixed):
+        objective.note_once("the scale is rough: it could not be measured on all of the loss")
+    return Base(base, guess, scale)
+
+
+def _guessed_scale(layers: int, predictions: float) -> float:
+    """For a task that reaches so many layers, with so many predictions per sample."""
+    return 2.5 * (min(max(layers, 3), 48) / 3) ** 1.5 * min(predictions, 16) ** 0.5
+
+
+def _protect_last_outputs(objective: Objective, batches: Batches) -> bool:
+    """Replaces a loss with no known likelihood by the outputs that it is a function of."""
+    outputs = LastOutputs(objective.loss_fn)
+    batch, _, _ = next(objective.side_by_side(batches.peek(1)))
+    if not all(objective.team.gather(outputs.find(objective.model, batch))):
+        return False
+    objective.replace_loss(loss := OutputsLoss(outputs))
+    loss.fit(objective, batches)
+    objective.note_once(
+        "the scale is rough: the loss has no known likelihood, so the outputs that it uses are kept"
+    )
+    return True
 
 
 def _eigen_terms(
@@ -70,8 +124,9 @@ def _eigen_terms(
     batches: Batches,
     settings: Settings,
     state: Protection,
+    tempering: Tempering,
     seed: int,
-) -> tuple[list[Term], tuple[int, float]]:
+) -> list[Term]:
     """In an adapter's place, it is the frozen weight whose curvature is estimated."""
     curvature, index = state.curvature, {id(p): i for i, p in enumerate(state.params)}
     sites = Names(objective.model, state.names).sites(state.params)
@@ -94,8 +149,7 @@ def _eigen_terms(
         transposed = earlier[site.name].transposed if site.name in earlier else site.transposed
         known.append(LayerMatrix(position[id(site.weight)], None, 1, transposed))
 
-    with objective.with_respect_to(subjects) as inner, checkpoints_in_eval_mode(objective.model):
-        tempering = find_tempering(inner, batches)
+    with objective.with_respect_to(subjects) as inner:
         estimator = EigenEstimator(inner, settings, tempering, seed, known)
         layers, diagonals = estimator.run(batches)
     names = Names(objective.model)
@@ -123,7 +177,7 @@ def _eigen_terms(
     if adapted:
         here = Anchor.of(state.params, curvature.like).parts(curvature.layout)
         terms.append(Adapters(tuple(adapted)).anchored(curvature.layout, here))
-    return terms, (len(layers), tempering.predictions)
+    return terms
 
 
 def _warn_of_matrices(objective: Objective, nodes: dict[str | None, str]) -> None:

@@ -69,6 +69,11 @@ def leaf_of(node: Node) -> Tensor | None:
 def saved(node: Node, name: str) -> Any:
     """What the operator kept for its backward pass, as torch's notes on autograd describe."""
     value = saved_value(node, name)
-    if isinstance(value, int) and value >= 1 << 63:  # negative numbers come back unsigned
-        return value - (1 << 64)
-    return value.detach() if isinstance(value, Tensor) else value
+    if isinstance(value, tuple):
+        return tuple(map(_signed, value))
+    return value.detach() if isinstance(value, Tensor) else _signed(value)
+
+
+def _signed(value: Any) -> Any:
+    """A node gives negative numbers back as unsigned ones."""
+    return value - (1 << 64) if isinstance(value, int) and value >= 1 << 63 else value

@@ -19,7 +19,7 @@ from .. import parameters, precision, torch_internals
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
 from .data import nests
-from .graph import Edge, graph_nodes, kind_of
+from .graph import Edge, graph_nodes, kind_of, leaf_of
 from .randomness import RandomState
 
 LossFn = Callable[[Any, Any], Tensor]
@@ -64,6 +64,10 @@ class Objective:
     sharded = False
     reentrant = False
     """Whether the loss has turned out to use reentrant activation checkpointing."""
+    spelled_out = False
+    """Whether it has turned out to hold a likelihood that is written by hand."""
+    cached = False
+    """Whether it has turned out to run the model under `no_grad`, and backpropagate in a hook."""
 
     def __init__(
         self,
@@ -142,6 +146,9 @@ class Objective:
             _override(self, "params", list(params), stack)
             yield self
 
+    def replace_loss(self, loss_fn: LossFn) -> None:
+        self.loss_fn, self._bound = loss_fn, _Bound(self.model, loss_fn)
+
     def mean_loss(self) -> float:
         """The mean loss of the batches that have been evaluated so far, on all processes."""
         everyone = self.team.gather(self._losses)
@@ -158,7 +165,12 @@ class Objective:
         return nests.to_device(batch, self._device)
 
     def loss(self, batch: Any) -> Tensor:
-        loss = self._run(batch)
+        first, loss = self._first_run, self._run(batch)
+        if first and isinstance(loss, Tensor) and loss.requires_grad and not self.cached:
+            leaves = {id(leaf_of(node)) for node in graph_nodes([loss])}
+            if leaves.isdisjoint(map(id, (*self.params, *self.model.parameters()))):
+                self.cached = True
+                loss = self._run(batch)
         if loss is PASSED_OVER:
             self.note_once("a batch that training skips was passed over")
             return 0 * self.params[0].sum()
@@ -225,6 +237,18 @@ class Objective:
         """What to hand `autograd.grad` for a pass from these outputs, which lie behind `loss`."""
         yield outputs, gradients
 
+    def flat_gradient(
+        self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
+    ) -> Tensor:
+        """One backward pass from these outputs, summed over the processes, as an (N,) vector."""
+        total = parameters.zeros(self.params)
+        if outputs:
+            found = torch.autograd.grad(outputs, self.params, gradients, allow_unused=True)
+            for part, gradient in zip(parameters.unflatten(total, self.params), found, strict=True):
+                if gradient is not None:
+                    part.copy_(gradient.to_dense())
+        return self.team.sum_replicas(total)
+
     def squared_norms(self) -> Tensor:
         """The squared norm of each parameter, as one vector."""
         return squared_norms(self.params)
@@ -241,6 +265,9 @@ class Objective:
         """A detector returns its losses only in train mode, and Inception its second output. If the
         first batch fails in eval mode, the modules that hold other modules go into train mode."""
         first, self._first_run = self._first_run, False
+        if self.cached:
+            with torch.no_grad(), _RecordingAnyway():
+                return self.loss_fn(self.model, batch)
         try:
             return self.loss_fn(self.model, batch)
         except Exception as error:
@@ -281,6 +308,21 @@ class _IgnoredTargets(TorchFunctionMode):
             given = inspect.signature(func).bind(*args, **(kwargs or {})).arguments
             self.found |= bool((given["target"] == given.get("ignore_index", -100)).all())
         return func(*args, **(kwargs or {}))
+
+
+class _RecordingAnyway(TorchFunctionMode):
+    """Records a graph for code that runs under `no_grad`, and leaves out its own backward passes.
+    A loss that caches gradients, as sentence-transformers' do, then has an ordinary graph."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.detach, Tensor.backward, Tensor.register_hook):
+            return args[0]
+        if not any(
+            isinstance(arg, (Tensor, list, tuple)) for arg in (*args, *(kwargs or {}).values())
+        ):
+            return func(*args, **(kwargs or {}))
+        with torch.enable_grad():
+            return func(*args, **(kwargs or {}))
 
 
 class _Bound(nn.Module):

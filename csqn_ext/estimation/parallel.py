@@ -109,6 +109,20 @@ class ShardedObjective(_SharedObjective):
         with cutting(known):
             yield [*outputs, loss], [*gradients, torch.zeros_like(loss)]
 
+    def flat_gradient(
+        self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
+    ) -> Tensor:
+        for p in self.model.parameters():
+            p.grad = None
+        with self.backward_from(loss, known, outputs, gradients) as whole:
+            torch.autograd.backward(*whole)
+        self.units.reshard()
+        total = parameters.zeros(self.params)
+        for part, p in zip(parameters.unflatten(total, self.params), self.params, strict=True):
+            if p.grad is not None:
+                part.add_(parameters.local(p.grad), alpha=self.team.size)  # FSDP2 took the mean
+        return total
+
     def squared_norms(self) -> Tensor:
         return self.team.sum(squared_norms(self._shards))
 

@@ -39,6 +39,8 @@ class ConsolidationReport:
     coverage: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
     """By name, how each protected or trainable parameter is covered by all tasks so far: by a
     "basis", by Kronecker "factors", by a "diagonal", or by "none"."""
+    scale: float | None = None
+    """Under `auto`: the model's true drift over the one that this task's curvature predicted."""
 
     def __str__(self) -> str:
         size = f"{self.bytes / 1e6:,.1f} MB" if self.bytes >= 1e6 else f"{self.bytes / 1e3:.1f} kB"
@@ -50,6 +52,10 @@ class ConsolidationReport:
         for kind in COVERAGE:
             if names := [name for name, found in self.coverage.items() if found == kind]:
                 lines.append(f"{kind:10} {len(names):8}  {_some(names)}")
+        if self.scale is not None:
+            lines.append(
+                f"measured scale factor: the true drift is {self.scale:.3g} times the predicted"
+            )
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     def __setstate__(self, state: dict[str, Any]) -> None:

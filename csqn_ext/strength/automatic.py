@@ -15,16 +15,6 @@ OPTIONS: dict[str, Any] = {
 }
 DAMPING = 0.1
 STRENGTH = 20.0
-"""λ for three layers and one prediction per sample."""
-
-_MOST_LAYERS, _MOST_PREDICTIONS = 48, 16
-
-
-def recommended_strength(layers: int, predictions: float) -> float:
-    """λ for a task that reaches so many layers, with so many predictions per sample.
-
-    The curvature takes layers as independent, and a sample's tokens too. But training moves them
-    all the same way, so the drift that it predicts falls short by a factor that grows with both.
-    """
-    depth = min(max(layers, 3), _MOST_LAYERS) / 3
-    return STRENGTH * depth**1.5 * min(predictions, _MOST_PREDICTIONS) ** 0.5
+"""λ until a consolidation has measured one."""
+MARGIN = float(__import__("os").environ.get("MARGIN", 8.0))
+"""The penalty over the true drift: λ is this, times the factor by which B falls short."""

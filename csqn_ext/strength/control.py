@@ -15,6 +15,7 @@ from .. import last_resort
 from ..checks import check_choice, check_non_negative
 from ..tracking.models import count_held
 from ..tracking.protection import Protection
+from . import automatic
 from .budget import DriftBudget, Task
 from .stability import StabilityLimit
 
@@ -45,13 +46,24 @@ class StrengthControl:
         self.base, self.automatic, self._ceiling = value, False, math.inf
         self.budget = self.budget and replace(self.budget, factor=1.0, integral=0.0)
 
-    def for_new_task(
-        self, recommended: float | None, budget: DriftBudget | None, task: Task | None
-    ) -> StrengthControl:
-        recommended = recommended or self.recommended
+    def for_new_task(self, scale: float | None, tasks: int) -> tuple[StrengthControl, float]:
+        """The control after a consolidation, and what the new task's curvature is multiplied by.
+
+        `scale` is the factor by which that curvature falls short. Under `auto` the first task sets
+        λ, and each later one is weighted to get its own, so that no task weakens an earlier one.
+        """
+        base, weight, recommended = self.base, 1.0, self.recommended if tasks else None
+        if scale is not None:
+            wanted = automatic.MARGIN * scale
+            if self.automatic:
+                base, weight = (base, wanted / base) if tasks else (wanted, 1.0)
+            recommended = max(recommended or 0.0, wanted / weight)
+        return StrengthControl(base, self.automatic, recommended, _said=self._said), weight
+
+    def for_curvature(self, recommended: float | None) -> StrengthControl:
+        """The control for a curvature from elsewhere, for which `auto` would take this λ."""
         base = recommended if self.automatic and recommended else self.base
-        task = task if budget else None
-        return StrengthControl(base, self.automatic, recommended, budget, task, _said=self._said)
+        return StrengthControl(base, self.automatic, recommended, _said=self._said)
 
     def before_step(self, optimizer: torch.optim.Optimizer, state: Protection) -> None:
         """Under SGD, keeps a λ that the library sets stable, and warns of any other that is not."""

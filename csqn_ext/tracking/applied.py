@@ -53,7 +53,7 @@ class OnGradientRead(TorchFunctionMode):
             self.wrote_afterwards |= (
                 func.__name__ == "__set__" or func.__name__[-2:].count("_") == 1
             )
-        elif func == Tensor.grad.__get__:  # type: ignore[attr-defined]
+        elif func == Tensor.grad.__get__:  # type: ignore[union-attr]
             self._read = True
             self._action()
         return func(*args, **(kwargs or {}))

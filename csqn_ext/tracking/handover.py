@@ -166,7 +166,8 @@ def _with_uses(state: Protection, uses: Sequence[_Use]) -> Protection:
 def _with_diagonals(state: Protection, names: Names) -> Protection:
     """Applies the rule to the other parameters. A bias that trains without its weight gets the
     diagonal of their basis."""
-    curvature, arriving = state.curvature, {}
+    curvature = state.curvature
+    arriving: dict[str, Tensor] = {}
     with_curvature = [*curvature.term(Diagonal).parts(curvature.layout)]
     with_curvature += [index for block in curvature.layers for index in block.indices]
     free = {id(p) for p in state.members if p.requires_grad}

@@ -64,7 +64,7 @@ class ImageSet:
 
 def read_npz(path: Path) -> Arrays:
     with path.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-        return Arrays(*(archive[key] for key in ("x_train", "y_train", "x_test", "y_test")))
+        return Arrays(archive["x_train"], archive["y_train"], archive["x_test"], archive["y_test"])
 
 
 def _split(x: np.ndarray, y: np.ndarray, shape: tuple[int, int, int], classes: int) -> Split:

@@ -69,7 +69,8 @@ class Batches:
                 "data must be an iterable of batches, such as a DataLoader or a list of (x, y); "
                 f"got {type(data).__name__}"
             )
-        self.samples = 0
+        self.samples = self.count = 0
+        """The numbers of samples and of batches on this process, after a pass."""
         self._data = data
         self._limit = None if max_samples is None else check_count("max_samples", max_samples, 1)
         if self._limit is not None:
@@ -93,21 +94,21 @@ class Batches:
     def read(self, description: str) -> Iterator[tuple[Any, int]]:
         self._random.restore()
         source = self._replay() if self._passes and self._spool else self._fresh()
-        seen = 0
+        seen = count = 0
         total = self.samples or self._expected()
         with tqdm(
             desc=description, total=total, unit="sample", leave=False, disable=self._quiet
         ) as bar:
             for batch, size in source:
                 yield batch, size
-                seen += size
+                seen, count = seen + size, count + 1
                 bar.update(size)
         if self._passes and seen != self.samples:
             raise ValueError(
                 f"data gave {self.samples} samples on the first pass and {seen} on the next; "
                 "pass iter(data), and it will be read only once"
             )
-        self.samples = seen
+        self.samples, self.count = seen, count
         self._passes += 1
 
     def peek(self, count: int) -> Iterator[tuple[Any, int]]:

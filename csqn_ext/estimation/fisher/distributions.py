@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 Noise = Callable[[Tensor], Tensor]
@@ -43,6 +44,15 @@ class Predictions(ABC):
     def marks(self) -> Tensor:
         """Per row, a number that tells it from most others, and that rounding hardly changes."""
 
+    @abstractmethod
+    def divergence(self, moved: Tensor) -> float:
+        """The KL from these predictions to others of the shape of `output`, at this temperature and
+        with these weights. For a small move it is half the move's square under F."""
+
+    def unit(self) -> float:
+        """The divergence that counts as 1: one nat in each prediction, or one variance."""
+        return self.weights.sum().item()
+
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
         """Per temperature, how sure the model is: from 0 for a uniform guess to 1. None where
         being sure does not flatten the curvature."""
@@ -66,6 +76,13 @@ class Categorical(Predictions):
     """Logits along `dim`. They are taken some rows at a time, as a vocabulary makes them large."""
 
     dim: int = -1
+
+    @classmethod
+    def of_coefficients(cls, logits: Tensor, coefficients: Tensor, dim: int) -> Categorical:
+        """For a loss with these coefficients of log p. It has the Fisher of p, times their sum.
+        Where they sum to zero, half their absolute sum serves."""
+        rows = _wide(class_rows(coefficients, dim))
+        return cls(logits, rows.sum(1).abs().maximum(rows.abs().sum(1) / 2).unsqueeze(1), dim=dim)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,6 +112,15 @@ class Categorical(Predictions):
         chance = 1 / (below > -1e4).sum(1).clamp(min=2)  # masked classes do not count
         tops = torch.stack([(below / t).exp_().sum(1).reciprocal() for t in temperatures])
         return ((tops - chance) / (1 - chance)).mean(1)
+
+    def divergence(self, moved: Tensor) -> float:
+        sides = [class_rows(logits.detach(), self.dim) for logits in (self.output, moved)]
+        total = self.weights.new_zeros(())
+        for rows in self.counted_rows().split(max(1, _CHUNK_VALUES // self.shape[1])):
+            old, new = (_wide(z[rows]).div_(self.temperature).log_softmax(1) for z in sides)
+            p = old.exp()
+            total += (self.weights[rows] * (p * (old - new)).where(p > 0, 0)).sum()
+        return total.item()
 
     def _scales(self, rows: Tensor) -> Tensor:
         return self.weights[rows] / self.temperature**2
@@ -129,6 +155,15 @@ class Gaussian(Predictions):
     def marks(self) -> Tensor:
         return _wide(self.output).reshape(self.shape).where(self.weights > 0, 0).sum(1)
 
+    def divergence(self, moved: Tensor) -> float:
+        squares = (_wide(moved) - _wide(self.output)).reshape(self.shape).square_()
+        return (self.weights * squares).sum().item() / 2
+
+    def unit(self) -> float:
+        values = _wide(self.output).reshape(self.shape)
+        centre = values.mean(0) if len(values) > 1 else 0
+        return (self.weights * (values - centre).square()).sum().item() / 2
+
     def _curvature(self) -> Tensor:
         return self.weights
 
@@ -142,6 +177,14 @@ class Bernoulli(Gaussian):
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
         margins = self.logits()[self.weights > 0].abs()
         return torch.stack([(margins / (2 * t)).tanh().mean() for t in temperatures])
+
+    def divergence(self, moved: Tensor) -> float:
+        old, new = (p.logits() / self.temperature for p in (self, replace(self, output=moved)))
+        each = F.softplus(new) - F.softplus(old) - old.sigmoid() * (new - old)
+        return (self.weights * each).sum().item()
+
+    def unit(self) -> float:
+        return self.weights.sum().item()
 
     def logits(self) -> Tensor:
         values = _wide(self.output).reshape(self.shape)

@@ -35,7 +35,7 @@ from .tempering import Tempering
 from .uncovered import unknown_uses
 
 EXACT_COLUMNS = 4
-"""With up to so many classes, each gets its own backward pass."""
+"""With up to so many classes in a term, and twice as many in all, each gets a backward pass."""
 DRAWS = {"Directions": 1, "Fisher": 2}
 """With more classes: the backward passes of random mixtures, in each pass over the data."""
 _MOST_RAISED = 1e3
@@ -153,7 +153,7 @@ class EigenEstimator:
         recorder = Recorder(forward.roots, objective.params, calls)
         found = self._tempering.tempered(forward)
         together = GlobalBatch(found, size, next(self._seeds), objective.team)
-        if together.columns <= EXACT_COLUMNS:
+        if max(together.columns, default=0) <= EXACT_COLUMNS >= sum(together.columns) / 2:
             passes = columns.each_column(found, together.signs)
         else:
             passes = columns.random_columns(found, together.signs, draws)

@@ -38,8 +38,8 @@ class GlobalBatch:
         if marks and all(_same(theirs[1], marks) for theirs in everyone):
             team, everyone = ALONE, everyone[:1]  # copies of one batch add nothing to it
         self.team = team
-        self.columns = max(sum(width for _, width in shapes) for _, _, shapes in everyone)
-        """The numbers per prediction, over all terms."""
+        self.columns = max(([width for _, width in s] for _, _, s in everyone), key=sum)
+        """Per term, the numbers in each of its predictions."""
         self._total = sum(len(theirs) for theirs, _, _ in everyone)
         self._samples = _places([theirs for theirs, _, _ in everyone], team.rank)
         by_sample = all(r % len(s) == 0 for s, _, shapes in everyone if len(s) for r, _ in shapes)

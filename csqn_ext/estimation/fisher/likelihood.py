@@ -2,7 +2,8 @@
 
 The exact Fisher is Jᵀ F J, with J the Jacobian of the predictions and F the Fisher matrix of their
 distribution. A loss function returns only a number, so its calls of torch's losses and of
-`log_softmax` are observed. What the loss holds besides those is its *remainder*.
+`log_softmax` are observed; by_hand.py finds other ways to write them. What the loss holds besides
+those is its *remainder*.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from torch.overrides import TorchFunctionMode
 from ... import last_resort
 from ..graph import Edge, cutting, graph_nodes, keep_saved_tensors, kind_of
 from ..objective import Objective
+from . import by_hand
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
 from .recorder import reached
 
@@ -45,7 +47,8 @@ class Forward:
 
 def predict(objective: Objective, batch: Any) -> Forward:
     """Runs the loss function, and describes the terms that its result depends on."""
-    with _Observer() as observer, contextlib.ExitStack() as stack:
+    observer = _Observer(by_hand.Operands() if objective.spelled_out else None)
+    with observer, contextlib.ExitStack() as stack:
         if objective.reentrant:
             stack.enter_context(last_resort.non_reentrant_checkpoints())
         loss = objective.loss(batch)
@@ -69,6 +72,22 @@ def predict(objective: Objective, batch: Any) -> Forward:
             predictions.append(describe(arguments, share.detach()))
             value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum()
     has_remainder = reached([loss], objective.params, known)
+    if has_remainder and by_hand.candidates(loss, known)[0]:
+        if observer.operands is None:
+            objective.spelled_out = True
+            del loss, nodes, observer, results, known, predictions
+            return predict(objective, batch)
+        found, edges = by_hand.find(loss, known, observer.operands)
+        predictions, known = predictions + found, known + edges
+        has_remainder = reached([loss], objective.params, known)
+        if (
+            has_remainder
+            and len(edges) == len(found)
+            and any(type(p) is Categorical for p in found)
+        ):
+            # The label's score may be computed apart from the logits, and has no curvature.
+            behind = reached([p.output for p in found], objective.params)
+            has_remainder = [] if set(has_remainder) <= set(behind) else has_remainder
     # Under FSDP2 all processes must take the same passes, whether they have targets or not.
     counted = [p for p in predictions if objective.sharded or p.weights.any()]
     return Forward(loss, counted, known, value.item() if has_remainder else None)
@@ -100,11 +119,20 @@ def _cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
 
 
 def _log_softmax(arguments: _Arguments, share: Tensor) -> Predictions:
-    """A loss that is linear in log p has the Fisher of p, times the sum of its coefficients. CTC
-    gives those with p added, so that they sum to zero; half their absolute sum then serves."""
-    rows = class_rows(share, arguments["dim"])
-    weights = torch.maximum(_wide(rows.sum(1)), _wide(rows).sum(1) / 2)
-    return Categorical(arguments["input"], weights.unsqueeze(1), dim=arguments["dim"])
+    return Categorical.of_coefficients(arguments["input"], share, arguments["dim"])
+
+
+def _ctc(arguments: _Arguments, share: Tensor) -> Predictions:
+    """Each frame is one prediction, of the symbol that the alignment gives it."""
+    output, share = arguments["log_probs"], _wide(share).reshape(-1)
+    frames, symbols = (
+        torch.as_tensor(arguments[key], device=share.device).reshape(-1)
+        for key in ("input_lengths", "target_lengths")
+    )
+    if arguments["reduction"] == "mean":
+        share = share / (len(symbols) * symbols.clamp(min=1))
+    heard = torch.arange(len(output), device=share.device)[:, None] < frames
+    return Categorical(output, (heard * share).reshape(-1, 1))
 
 
 def _by_element(output: Tensor, weights: Tensor, count: Tensor | int) -> Tensor:
@@ -136,6 +164,7 @@ _Describe = Callable[[_Arguments, Tensor], Predictions]
 LOSSES: dict[Any, _Describe] = {
     F.cross_entropy: _cross_entropy,
     F.nll_loss: _cross_entropy,
+    F.ctc_loss: _ctc,
     F.mse_loss: _squared_error,
     F.binary_cross_entropy_with_logits: _binary_cross_entropy,
     F.binary_cross_entropy: _binary_cross_entropy,
@@ -146,16 +175,25 @@ _LOG_SOFTMAX = (F.log_softmax, torch.log_softmax, Tensor.log_softmax, torch.spec
 class _Observer(TorchFunctionMode):
     """Notes each call that describes a distribution, with its arguments and its result."""
 
-    def __init__(self) -> None:
+    def __init__(self, operands: by_hand.Operands | None) -> None:
         super().__init__()
+        self.operands = operands
         self.calls: list[tuple[_Describe, _Arguments, Tensor]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs := kwargs or {}))
+        kwargs = kwargs or {}
+        if func is getattr(F, "linear_cross_entropy", None):
+            given = inspect.signature(func).bind(*args, **kwargs).arguments
+            operands = (given.pop(k, None) for k in ("input", "linear_weight", "linear_bias"))
+            args, func = (F.linear(*operands),), F.cross_entropy  # type: ignore[arg-type]
+            kwargs = {k: v for k, v in given.items() if k != "options" and v is not None}
+        result = func(*args, **kwargs)
+        if self.operands is not None:
+            self.operands.note((*args, *kwargs.values()), result)
         if func in LOSSES and result.requires_grad:
             bound = inspect.signature(func).bind(*args, **kwargs)
             bound.apply_defaults()
-            if bound.arguments["input"].requires_grad or func is F.mse_loss:
+            if bound.args[0].requires_grad or func is F.mse_loss:
                 # The first copy has a single edge to cut. The caller may overwrite the second.
                 self.calls.append((LOSSES[func], bound.arguments, result := result.clone()))
                 return result.clone()

@@ -52,7 +52,11 @@ class Rows:
         sizes = sizes.to(torch.promote_types(sizes.dtype, torch.float32))
         # Noise is relative to the largest row, unless that is far beyond the median one.
         median = -(-sizes).where(sizes > 0, torch.nan).nanmedian().nan_to_num(0)
-        noise = 8 * torch.finfo(sizes.dtype).eps * sizes.max().minimum(128 * median) if len(sizes) else 0
+        noise = (
+            8 * torch.finfo(sizes.dtype).eps * sizes.max().minimum(128 * median)
+            if len(sizes)
+            else 0
+        )
         return ~(sizes <= noise) | sizes.isinf()  # NaN and infinity must reach the check for them
 
 
@@ -284,8 +288,8 @@ class Lookup(Rule):
 
     @functools.cached_property
     def _kept(self) -> dict[str, Any]:
-        """The node's saved indices. They are read once, before any backward pass, because activation
-        checkpointing does not allow it during one."""
+        """The node's saved indices. They are read once, before any backward pass, because
+        activation checkpointing does not allow it during one."""
         names = ("index", "indices", "offsets", "per_sample_weights")
         with recomputation.reading(recomputation.region_of(self.node)):
             return {n: saved(self.node, n) for n in names if n in saved_names(self.node)}

@@ -36,6 +36,11 @@ class Tempering:
     predictions: float
     """How many categorical predictions a sample has, such as its tokens; at least 1."""
 
+    unknown: bool = False
+    """Whether no term of the loss has a known likelihood."""
+    mixed: bool = False
+    """Whether some term has none."""
+
     def tempered(self, forward: Forward) -> list[Predictions]:
         return [
             replace(p, temperature=self.temperatures.get(_key(i, p), 1.0))
@@ -45,7 +50,7 @@ class Tempering:
 
 def find_tempering(objective: Objective, batches: Batches) -> Tempering:
     curves: dict[_Key, list[tuple[np.ndarray, int]]] = defaultdict(list)
-    remainders, counts, seen = [], [], 0
+    remainders, counts, seen, known = [], [], 0, False
     for number, (batch, size, total) in enumerate(
         objective.side_by_side(batches.read("Temperature"))
     ):
@@ -56,7 +61,7 @@ def find_tempering(objective: Objective, batches: Batches) -> Tempering:
         if not size:
             continue
         remainders += [] if forward.remainder is None else [forward.remainder]
-        rows = 0
+        rows, known = 0, known or bool(forward.known)
         for i, p in enumerate(forward.predictions):
             if p.weights.any() and (curve := p.confidence(_TEMPERATURES)) is not None:
                 curves[_key(i, p)].append((curve.cpu().to(torch.float64).numpy(), size))
@@ -77,6 +82,8 @@ def find_tempering(objective: Objective, batches: Batches) -> Tempering:
         temperatures,
         fmean(remainders) if remainders and min(remainders) > 0 else None,
         max(1.0, fmean([count for _, _, found in everyone for count in found] or [1])),
+        unknown=bool(remainders) and not any(objective.team.gather(known)),
+        mixed=bool(remainders),
     )
 
 
