@@ -5,6 +5,7 @@ Nothing here changes its inputs. The caller swaps in the new state, or keeps the
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import itertools
@@ -16,29 +17,32 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .checks import all_finite, check_choice, check_tensor
+from .checks import all_finite, check_choice, check_count, check_tensor
 from .curvature.adapters import Adapters
 from .curvature.anchor import Anchor
 from .curvature.diagonal import Diagonal
 from .curvature.low_rank import LowRank
 from .curvature.term import MergeContext, Term
 from .curvature.total import Curvature, TermSum
-from .distributed.groups import team_of
+from .distributed.groups import Replicas, team_of
 from .distributed.team import Team
 from .estimation import memory
 from .estimation.base import estimate_base
 from .estimation.data.batches import Batches
 from .estimation.low_rank import nystrom, quasi_newton
-from .estimation.low_rank.probes import draw_probes, fork, probe_generator
+from .estimation.low_rank.probes import draw_probes, draw_seed, probe_generator
 from .estimation.objective import LossFn, Objective
 from .estimation.outputs import OutputsFn, OutputsLoss
 from .estimation.parallel import objective_class
 from .estimation.products import gauss_newton
 from .estimation.products.hessian import STRATEGIES, HessianProducts
+from .estimation.recomputation import checkpoints_in_eval_mode
 from .estimation.report import ConsolidationReport, describe_coverage
 from .settings import Settings
 from .strength import budget
 from .strength.control import StrengthControl
+from .strength.kept import Kept, choose
+from .strength.replay import Runner
 from .tracking import handover
 from .tracking.names import Names
 from .tracking.protection import Protection
@@ -59,6 +63,9 @@ class Request:
     process_group: Any
     max_drift: float | None
     outputs: OutputsFn | None = None
+    keep: int = 0
+    kept_data: Iterable[Any] | None = None
+    """Batches to keep samples from, if that is more than the estimate needs."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,7 @@ def consolidate(
     with team.together():
         check_choice("strategy", request.strategy, STRATEGIES)
         limit = None if request.max_drift is None else budget.check_limit(request.max_drift)
+        keep = check_count("keep", request.keep, 0)
         if state.curvature.mesh is not None:
             settings.check_shardable(request.strategy)
         objective = objective_class(team)(
@@ -111,13 +119,11 @@ def consolidate(
                 base.terms, objective, batches, settings, generator, request.strategy
             )
             kept = None
-            if limit is not None:
-                noise = fork(generator, team, state.params[0].device)
-                if request.outputs is None and isinstance(objective.loss_fn, OutputsLoss):
-                    raise ValueError("max_drift needs the model's predictions")
-                kept = budget.start(objective, batches, limit, noise)
-        strength, weight = strength.for_new_task(base.scale or base.guess, state.curvature.tasks)
-        strength.budget, strength.task = kept, kept and budget.Task(model, request.loss_fn)
+            if keep or limit is not None:
+                kept = _kept(objective, batches, request, keep, draw_seed(generator))
+        tasks, runner = state.curvature.tasks, _runner(request, team)
+        control, weight = strength.for_new_task(base.scale or base.guess, tasks, keep > 0)
+        control = control.with_samples(strength, kept, runner, limit, state.params)
         if weight != 1:
             estimate.base = [term.scaled(weight) for term in estimate.base]
             estimate.factors = {sign: z.mul_(weight**0.5) for sign, z in estimate.factors.items()}
@@ -136,7 +142,7 @@ def consolidate(
             coverage=coverage,
             scale=base.scale,
         )
-        return Outcome(state, report, strength, modules)
+        return Outcome(state, report, control, modules)
 
 
 def add_task(
@@ -150,6 +156,20 @@ def add_task(
             settings.check_shardable()
         estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
+
+
+def _kept(objective: Objective, batches: Batches, request: Request, keep: int, seed: int) -> Kept:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(checkpoints_in_eval_mode(objective.model))
+        if request.kept_data is not None:
+            batches = stack.enter_context(Batches(request.kept_data, None, False, objective.team))
+            collections.deque(batches.read("Counting"), 0)
+        return choose(objective, batches, keep, seed)
+
+
+def _runner(request: Request, team: Team) -> Runner:
+    group = team.group if isinstance(team, Replicas) else None
+    return Runner(request.model, request.outputs or request.loss_fn, group)
 
 
 def _loss_of(request: Request, state: Protection, settings: Settings) -> LossFn | None:

@@ -45,6 +45,8 @@ class Engine:
     models: KnownModels = field(default_factory=KnownModels)
     _distances: Distances | None = None
     _kernel: kernels.Kernel | None = None
+    _pulled: float = 0.0
+    """The loss behind the last pull of the kept samples."""
     _told_unrotated: bool = False
     _checked_gradients: bool = False
 
@@ -79,7 +81,7 @@ class Engine:
         that is needed and unknown."""
         self.update_statistics()
         members, state = parameters.of_optimizer(self.inner), self.protection
-        by_name = bool(state.curvature.term(Adapters).layers or self.strength.budget)
+        by_name = bool(state.curvature.term(Adapters).layers or self.strength.kept)
         by_name = by_name or any(values is not None for values in state.waiting.values())
         needed = by_name if resumed else state.curvature.tasks
         if self.statistics.missing or (needed and self.models.best(members) is None):
@@ -103,7 +105,7 @@ class Engine:
     def step(self, closure: Callable[[], Any] | None, kwargs: dict[str, Any]) -> Any:
         inner, state = self.inner, self._begin_step(closure is None)
         rotates = bool(state.curvature.term(Eigenbasis).layers)
-        if not state.params or not (self.strength.base or rotates):
+        if not state.params or not (self.strength.base or rotates or self.strength.kept):
             self.applied.clear()
             return inner.step(**kwargs) if closure is None else inner.step(closure, **kwargs)
         self.strength.before_step(inner, state)
@@ -117,7 +119,9 @@ class Engine:
             if closure is not None:
                 with torch.enable_grad():
                     loss = closure()
-                self.follow()
+                self._begin_step(True)
+            if not self.applied:
+                self._pull()
             if rotates:
                 try:
                     strength = 0.0 if self.applied else self.strength.value
@@ -142,6 +146,7 @@ class Engine:
         finally:
             if reads.wrote_afterwards:
                 self.applied.clear()
+                self.strength.after_step(self.protection, self.models)
 
     def penalty(self) -> Tensor:
         state = self.follow()
@@ -152,6 +157,7 @@ class Engine:
     def apply_penalty(self) -> None:
         if self._begin_step(True).params and not self.applied:
             self.strength.before_step(self.inner, self.protection)
+            self._pull()
             kernel = self.kernel()
             kernel.add_gradient(self.strength.value)
             self.applied.set(kernel.planner.trainable())
@@ -206,8 +212,10 @@ class Engine:
         """Takes over the old tasks, for trainers that make a new optimizer for each task."""
         if earlier.follow().curvature.tasks and not self.follow().curvature.tasks:
             theirs, hold = earlier.strength, self.settings.hold_statistics
-            self.strength = self.strength.for_curvature(theirs.recommended)
-            self.strength.budget, self.strength.task = theirs.budget, theirs.task
+            ours = self.strength.for_curvature(
+                theirs.base if theirs.automatic else theirs.recommended
+            )
+            self.strength = replace(theirs, base=ours.base, automatic=ours.automatic)
             self.statistics = earlier.statistics.with_layers((), hold)
             earlier.statistics.release()
             self.commit(replace(earlier.protection, selection=self.protection.selection))
@@ -232,6 +240,13 @@ class Engine:
                     stacklevel=5,
                 )
         return state
+
+    def _pull(self) -> None:
+        if self.strength.kept is not None:
+            self._pulled = self.strength.pull(self.protection, self.models, self._energy)
+
+    def _energy(self) -> Tensor:
+        return self.kernel().energy()
 
     def _updated(self, members: Sequence[Tensor]) -> Protection:
         in_use = {id(p) for model in self.models for p in model.parameters()}
@@ -297,7 +312,8 @@ class Engine:
                 self.applied.clear()
             losses.append(loss := closure())
             self.apply_penalty()
-            return None if loss is None else loss + self.penalty().to(torch.as_tensor(loss).device)
+            added = self.penalty() + (self._pulled if self.strength.kept else 0)
+            return None if loss is None else loss + added.to(torch.as_tensor(loss).device)
 
         try:
             # SAM starts from the gradient that is there already, and L-BFGS never does.

@@ -224,7 +224,7 @@ class CSQNOptimizer(Optimizer):
         return self._engine.penalty()
 
     def drift(self) -> float | None:
-        """The KL in nats that was last measured for `max_drift`; None without one."""
+        """The drift that was last measured on the kept samples, in nats; None if none are kept."""
         return self._engine.strength.drift()
 
     def apply_penalty(self) -> None:
@@ -249,6 +249,7 @@ class CSQNOptimizer(Optimizer):
         process_group: Any = None,
         max_drift: float | None = None,
         outputs: OutputsFn | None = None,
+        keep: int = 0,
     ) -> ConsolidationReport:
         """Adds this task's curvature and moves the anchor here. On any error, nothing changes.
 
@@ -270,9 +271,12 @@ class CSQNOptimizer(Optimizer):
                 the data. It is found by itself if `model` is under DDP or FSDP2.
             max_drift: Keep a few of the first samples with the model's predictions, and until the
                 next consolidation steer λ so that the mean KL from them stays near so many nats.
-                Without it no sample is kept.
+                With `keep`, it steers the pull of those samples too.
             outputs: In place of `loss_fn`: `outputs(model, batch)` returns a tensor, or a nest of
                 them, that is to stay as it is. Their scale does not matter.
+            keep: Keep so many of the samples, with the model's predictions. From then on, the
+                gradient of the true drift on them joins the penalty's. Checkpoints hold these
+                samples. Without `keep` and `max_drift`, no sample is ever kept.
         """
         request = Request(
             model=model,
@@ -286,6 +290,7 @@ class CSQNOptimizer(Optimizer):
             process_group=process_group,
             max_drift=max_drift,
             outputs=outputs,
+            keep=keep,
         )
         return self._engine.consolidate(request, reset_optimizer)
 

@@ -52,7 +52,7 @@ def tune_strength(
         raise ValueError("strengths is empty")
     if not optimizer.curvature.tasks:
         raise ValueError("λ has no effect before the first task; call consolidate() first")
-    if optimizer.drift() is not None:
+    if engine_of(optimizer).strength.budget is not None:
         raise ValueError("max_drift already steers λ; consolidate without it to tune λ")
     restore, scores = _snapshot(optimizer, model), {}
 

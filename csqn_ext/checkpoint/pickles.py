@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import parameters
 from ..engine import Engine
-from ..strength.budget import Task
+from ..strength.replay import Runner
 from ..tracking.statistics import Address, RunningStatistics
 from . import legacy, state_dict
 
@@ -27,7 +27,7 @@ def encode(engine: Engine) -> dict[str, Any]:
         "reduction": engine.settings.reduction,
         "normalizations": [(m, dict(vars(a))) for m, a in engine.statistics.layers.items()],
         "missing": [dict(vars(address)) for address in engine.statistics.missing],
-        "task": _task(engine),
+        "runners": list(map(_picklable, engine.strength.replay.runners)),
     }
 
 
@@ -36,7 +36,9 @@ def decode(stored: dict[str, Any]) -> Engine:
         return legacy.engine_from_pickle(stored)
     tensors = (*stored.get("members", ()), *stored.get("outsiders", ()))
     found = state_dict.decode(stored, tensors, stored.get("reduction"))
-    found.strength.task = stored["task"] and Task(*stored["task"])
+    if found.strength.kept is not None:
+        runners = stored["runners"] if "runners" in stored else [stored["task"]]
+        found.strength.replay.offer(found.strength.kept, [r and Runner(*r) for r in runners])
     state = replace(found.protection, members=stored["members"])
     engine = Engine(stored["optimizer"], found.strength, found.settings, state, stored["backend"])
     engine.commit(state, found.distances)
@@ -47,8 +49,8 @@ def decode(stored: dict[str, Any]) -> Engine:
     return engine
 
 
-def _task(engine: Engine) -> tuple[Any, Any] | None:
-    """A drift budget's model and loss function, unless pickle would fail on the function."""
-    if (task := engine.strength.task) is None or "<" in getattr(task.loss_fn, "__qualname__", ""):
+def _picklable(runner: Runner | None) -> tuple[Any, Any] | None:
+    """A kept task's model and function, unless pickle would fail on the function."""
+    if runner is None or "<" in getattr(runner.function, "__qualname__", ""):
         return None
-    return task.model, task.loss_fn
+    return runner.model, runner.function

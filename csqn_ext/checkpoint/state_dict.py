@@ -36,7 +36,7 @@ _ADDED: dict[int, dict[str, Any]] = {
         "settings": {"directions": 64, "hold_statistics": False, "damping": 0.0},
     },
     3: {"distances": None, "rotated": [], "settings": {"precision": "torch.float32"}},
-    4: {"names": [], "waiting": {}, "network": None, "settings": {}},
+    4: {"names": [], "waiting": {}, "networks": [], "settings": {}},
 }
 """What each version added to the body, with the values under which older files mean the same."""
 
@@ -120,7 +120,8 @@ def load(state_dict: Any, engine: Engine) -> None:
     if ours is None:
         engine.restart_moments()
         return
-    ours.strength.task = engine.strength.task
+    if ours.strength.kept is not None:
+        ours.strength.replay.offer(ours.strength.kept, engine.strength.replay.runners)
     engine.settings, engine.strength = ours.settings, ours.strength
     engine.statistics = RunningStatistics({}, ours.settings.hold_statistics, ours.statistics)
     engine.commit(ours.protection, ours.distances)

@@ -29,7 +29,7 @@ class PeerFailed(RuntimeError):
 
 class Group(Team):
     def __init__(self, group: Any, device: torch.device) -> None:
-        self._group, self._device = group, device
+        self.group, self._device = group, device
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
 
     @contextlib.contextmanager
@@ -45,7 +45,7 @@ class Group(Team):
 
     def roll_call(self, failure: str | None = None) -> None:
         failures = torch.tensor([float(failure is not None)], device=self._device)
-        dist.all_reduce(failures, group=self._group)
+        dist.all_reduce(failures, group=self.group)
         if failures.item():
             causes = self._gather(failure)
             if failure is None:
@@ -60,14 +60,14 @@ class Group(Team):
         """Sums a tensor in place, over all processes."""
         moved = tensor.to(self._device).contiguous()
         self.roll_call()
-        dist.all_reduce(moved, group=self._group)
+        dist.all_reduce(moved, group=self.group)
         return tensor.copy_(moved)
 
     sum_data = sum
 
     def _gather(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, group=self._group)
+        dist.all_gather_object(values, value, group=self.group)
         return values
 
 

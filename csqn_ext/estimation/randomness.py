@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,21 @@ class RandomState:
             module.set_rng_state(state)
         random.setstate(self._python)
         np.random.set_state(self._numpy)
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Meanwhile, all global generators start from this seed."""
+    before = RandomState()
+    try:
+        cuda = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+        for owner in (torch.default_generator, *cuda, *_other_accelerators()):
+            owner.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed % (1 << 32))
+        yield
+    finally:
+        before.restore()
 
 
 def _other_accelerators() -> list[Any]:

@@ -61,5 +61,10 @@ class CSQNPlugin(SupervisedPlugin):
         collate = getattr(dataset, "collate_fn", None)
         data = DataLoader(dataset, strategy.train_mb_size, self._shuffle, collate_fn=collate)
         self.reports.append(
-            strategy.optimizer.consolidate(strategy.model, data, loss, **self._options)
+            strategy.optimizer.consolidate(
+                strategy.model,
+                data,
+                None if self._options.get("outputs") else loss,
+                **self._options,
+            )
         )

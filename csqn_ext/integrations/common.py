@@ -12,9 +12,11 @@ import torch
 from .. import parameters
 from ..checks import check_choice, check_count
 from ..estimation.objective import LossFn
+from ..estimation.outputs import OutputsLoss
 from ..estimation.products.hessian import STRATEGIES
 from ..optimizer import CSQNOptimizer, engine_of
 from ..strength import budget
+from ..strength.replay import Runner
 
 
 def check_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -25,6 +27,9 @@ def check_options(options: dict[str, Any]) -> dict[str, Any]:
     for name in ("max_samples", "memory_budget"):
         if options.get(name) is not None:
             check_count(name, options[name], 1)
+    check_count("keep", options.get("keep", 0), 0)
+    if options.get("outputs") is not None:
+        OutputsLoss(options["outputs"])
     check_choice("strategy", options.get("strategy", "auto"), STRATEGIES)
     return options
 
@@ -56,12 +61,21 @@ def check_shardable(optimizer: CSQNOptimizer, options: Mapping[str, Any]) -> Non
         engine.settings.check_shardable(options.get("strategy", "auto"))
 
 
-def name_model(optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None) -> None:
-    """Tells the optimizer its model, and a drift budget that came from a checkpoint its loss."""
-    engine_of(optimizer).name_model(model)
-    control = engine_of(optimizer).strength
-    if control.budget is not None and control.task is None:
-        control.task = budget.Task(model, loss_fn if control.budget.needs_loss_fn else None)
+def name_model(
+    optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None, outputs: Any = None
+) -> None:
+    """Tells the optimizer its model, and kept samples from a checkpoint how they are run."""
+    engine = engine_of(optimizer)
+    engine.name_model(model)
+    if (kept := engine.strength.kept) is not None:
+        functions = (outputs if t.kind == "outputs" else loss_fn for t in kept.tasks)
+        runners = [
+            None
+            if task.needs_loss_fn and not function
+            else Runner(model, function if task.needs_loss_fn else None)
+            for task, function in zip(kept.tasks, functions, strict=True)
+        ]
+        engine.strength.replay.offer(kept, runners)
 
 
 def readings(optimizers: Sequence[CSQNOptimizer]) -> dict[str, float]:

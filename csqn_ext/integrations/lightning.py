@@ -82,7 +82,9 @@ class CSQNCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._pending = self._after
         for optimizer in self._optimizers:
-            common.name_model(optimizer, pl_module, self._loss(trainer))
+            common.name_model(
+                optimizer, pl_module, self._loss(trainer), self._options.get("outputs")
+            )
             if self._before is not None and not optimizer.curvature.tasks:
                 self._consolidate(optimizer, trainer, self._before, None)
 
@@ -128,7 +130,8 @@ class CSQNCallback(Callback):
 
         data = TrainingData(batches, read, trainer.accumulate_grad_batches, prepare)
         options = common.with_all_processes(self._options, trainer.world_size)
-        self.reports.append(optimizer.consolidate(module, data, self._loss(trainer), **options))
+        loss_fn = None if options.get("outputs") else self._loss(trainer)
+        self.reports.append(optimizer.consolidate(module, data, loss_fn, **options))
 
     def _loss(self, trainer: Trainer) -> LossFn:
         precision, loss_fn = trainer.precision_plugin, self._loss_fn or _training_loss

@@ -1,1 +1,1 @@
-"""λ where the library sets it, and the limit that SGD puts on any λ."""
+"""How hard the old tasks hold on: λ, the kept samples, and the drift budget."""

@@ -48,9 +48,10 @@ class Operands:
                 for t, own in zip(tensors, given, strict=True)
                 if own or t.dtype == torch.long
             }
-        elif isinstance(result, Tensor) and kind_of(result.grad_fn) in _OPERATORS and tensors:
-            if tensors[0] is not result:
-                self.inputs.setdefault(result.grad_fn, tensors[0])
+        elif isinstance(result, Tensor) and tensors and tensors[0] is not result:
+            self.inputs |= (
+                {result.grad_fn: tensors[0]} if kind_of(result.grad_fn) in _OPERATORS else {}
+            )
 
 
 def candidates(loss: Tensor, known: Sequence[Edge]) -> tuple[list[Node], list[Node]]:

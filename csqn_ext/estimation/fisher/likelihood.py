@@ -35,6 +35,9 @@ class Forward:
 
     loss: Tensor
     predictions: list[Predictions]
+    """The terms with a known likelihood that count in this batch."""
+    terms: list[Predictions]
+    """All such terms, in an order that does not depend on the weights."""
     known: list[Edge]
     """The edges through which the loss depends on the predictions."""
     remainder: float | None
@@ -90,7 +93,7 @@ def predict(objective: Objective, batch: Any) -> Forward:
             has_remainder = [] if set(has_remainder) <= set(behind) else has_remainder
     # Under FSDP2 all processes must take the same passes, whether they have targets or not.
     counted = [p for p in predictions if objective.sharded or p.weights.any()]
-    return Forward(loss, counted, known, value.item() if has_remainder else None)
+    return Forward(loss, counted, predictions, known, value.item() if has_remainder else None)
 
 
 def _wide(share: Tensor) -> Tensor:
