@@ -85,7 +85,7 @@ OF_NAMED_TUPLES = {"_make", "_replace"}
 OF_FRAMEWORKS = {
     "avalanche.py": {"_criterion"},
     "lightning.py": {"_combined_loader", "_on_before_batch_transfer"},
-    "transformers.py": {"_prepare_inputs"},
+    "trainer_loss.py": {"_prepare_inputs"},
 }
 
 

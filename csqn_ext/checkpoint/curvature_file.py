@@ -104,7 +104,7 @@ def save(path: Path, model: nn.Module, state: Protection, strength: float) -> No
         "version": VERSION,
         "tasks": curvature.tasks,
         "strength": strength,
-        "shapes": {name: list(tensors[name].shape) for name in sorted(saved)},
+        "shapes": {name: list(sites.get(name, tensors[name]).shape) for name in sorted(saved)},
         "aliases": {
             a: known[id(p)] for a, p in tensors.items() if a not in saved and known[id(p)] in saved
         },
@@ -179,9 +179,9 @@ def _checked_sources(
         if name not in tensors:
             continue
         p, shape = tensors[name], tuple(header["shapes"][source])
-        if p.shape != shape:
+        if (own := tuple(adapted.get(name, p).shape)) != shape:
             raise ValueError(
-                f"it is of another model: {name} has shape {shape} there, and {tuple(p.shape)} here"
+                f"it is of another model: {name} has shape {shape} there, and {own} here"
             )
         saved = check_tensor("a fingerprint", stored[f"{source}/fingerprint"], fingerprint.SHAPE)
         site = adapted.get(name)

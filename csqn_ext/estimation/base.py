@@ -17,6 +17,7 @@ from ..curvature.matrix import LayerMatrix
 from ..curvature.term import Term
 from ..curvature.total import TermSum
 from ..settings import Settings
+from ..tracking import lora, quantized
 from ..tracking.names import Names
 from ..tracking.protection import Protection
 from .data.batches import Batches
@@ -88,7 +89,10 @@ def _eigenbasis(
         tempering = find_tempering(objective, batches)
     if measures and tempering.unknown and _protect_last_outputs(objective, batches):
         tempering = Tempering({}, None, 1.0)
-    terms = _eigen_terms(objective, batches, settings, state, tempering, seed)
+    sites = Names(objective.model, state.names).sites(state.params)
+    with quantized.stand_ins(site.packed for site in sites if site.packed is not None) as found:
+        sites = [replace(site, weight=found.get(id(site.weight), site.weight)) for site in sites]
+        terms = _eigen_terms(objective, batches, settings, state, sites, tempering, seed)
     _check(base := TermSum(state.curvature.layout, tuple(terms)), objective)
     guess, scale = _guessed_scale(len(base.layers), tempering.predictions), None
     if measures and not tempering.unknown:
@@ -124,12 +128,12 @@ def _eigen_terms(
     batches: Batches,
     settings: Settings,
     state: Protection,
+    sites: Sequence[lora.Site],
     tempering: Tempering,
     seed: int,
 ) -> list[Term]:
     """In an adapter's place, it is the frozen weight whose curvature is estimated."""
     curvature, index = state.curvature, {id(p): i for i, p in enumerate(state.params)}
-    sites = Names(objective.model, state.names).sites(state.params)
     adapters = {id(p) for site in sites for p in (site.up, site.down)}
     subjects = [p for p in state.params if id(p) not in adapters]
     subjects = parameters.unique((*subjects, *(site.weight for site in sites)))

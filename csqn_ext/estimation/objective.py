@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from .. import parameters, precision, torch_internals
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
+from ..tracking.quantized import is_quantized
 from .data import nests
 from .graph import Edge, graph_nodes, kind_of, leaf_of
 from .randomness import RandomState
@@ -92,7 +93,7 @@ class Objective:
         self.has_default_loss = loss_fn is None
         self.notes: list[str] = []
         self._losses = 0.0, 0
-        self._first_run = True
+        self._first_run, self._restoring = True, contextlib.ExitStack()
         devices = {p.device for p in model.parameters()}
         self._device = next(model.parameters()).device if devices else params[0].device
         self._bound = _Bound(model, self.loss_fn)
@@ -113,10 +114,9 @@ class Objective:
         """Eval mode with twice-differentiable kernels. Everything is put back on the way out."""
         with contextlib.ExitStack() as stack:
             stack.callback(RandomState().restore)
+            self._restoring = stack
+            put_in_eval_mode(self.model, stack)
             for module in self.model.modules():
-                # Not eval(): some modules override train() and merge weights in it.
-                stack.callback(setattr, module, "training", module.training)
-                module.training = False
                 if isinstance(module, nn.parallel.DistributedDataParallel):
                     _bypass(module, stack)
                 for name, buffer in module.named_buffers(recurse=False):
@@ -275,7 +275,7 @@ class Objective:
             if self.sharded or not first or _is_out_of_memory(error):
                 raise
             for module in holders:
-                module.training = not hasattr(module, "running_mean")
+                _override(module, "training", not hasattr(module, "running_mean"), self._restoring)
             try:
                 loss = self.loss_fn(self.model, batch)
             except Exception:
@@ -335,6 +335,15 @@ class _Bound(nn.Module):
 
     def forward(self, batch: Any) -> Tensor:
         return self.call(batch)
+
+
+def put_in_eval_mode(model: nn.Module, stack: contextlib.ExitStack) -> None:
+    """Until `stack` closes. It does not call `eval()`, in which some modules merge their weights.
+    A quantized layer stays in train mode, or it would repack its weight for inference alone."""
+    for module in model.modules():
+        if module.training != (mode := is_quantized(module)):
+            stack.callback(setattr, module, "training", module.training)
+            module.training = mode
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -39,7 +39,9 @@ def checkpoints_in_eval_mode(model: nn.Module) -> Iterator[None]:
 
 def region_of(node: Any) -> Callable[..., Any] | None:
     """What the nodes of one checkpointed region have in common; None outside any."""
-    hooks = (getattr(saved_slot(node, name), "unpack_hook", None) for name in saved_names(node))
+    slots = (saved_slot(node, name) for name in saved_names(node))
+    each = (one for slot in slots for one in (slot if isinstance(slot, tuple) else [slot]))
+    hooks = (getattr(slot, "unpack_hook", None) for slot in each)
     return next(filter(None, hooks), None)
 
 

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 
 from .. import parameters
 from ..checks import check_choice, check_count
-from ..estimation.objective import LossFn
+from ..consolidation import Request
+from ..distributed.groups import team_of
+from ..estimation.fisher.likelihood import predict
+from ..estimation.objective import DEFAULT_BUDGET, LossFn
 from ..estimation.outputs import OutputsLoss
+from ..estimation.parallel import objective_class
 from ..estimation.products.hessian import STRATEGIES
+from ..estimation.recomputation import checkpoints_in_eval_mode
+from ..estimation.report import ConsolidationReport
 from ..optimizer import CSQNOptimizer, engine_of
 from ..strength import budget
+from ..strength.kept import NO_PREDICTIONS
 from ..strength.replay import Runner
 
 
@@ -103,3 +110,36 @@ def copied_containers(attributes: Mapping[str, Any]) -> dict[str, Any]:
         return list(item) if type(item) is list else item
 
     return {k: clone for k, value in attributes.items() if (clone := copied(value)) is not value}
+
+
+def consolidate_keeping_from(
+    batches: Sequence[Any],
+    optimizer: CSQNOptimizer,
+    model: torch.nn.Module,
+    loss_fn: LossFn | None,
+    options: Mapping[str, Any],
+) -> ConsolidationReport:
+    """`consolidate`, where `max_samples` bounds the estimate and not what may be kept."""
+    given = inspect.signature(optimizer.consolidate).bind(model, batches, loss_fn, **options)
+    given.apply_defaults()
+    reset = given.arguments.pop("reset_optimizer")
+    return engine_of(optimizer).consolidate(Request(**given.arguments, kept_data=batches), reset)
+
+
+def rehearse(
+    optimizer: CSQNOptimizer,
+    model: torch.nn.Module,
+    make_loader: Callable[[], Iterable[Any]],
+    loss_fn: LossFn | None,
+    options: Mapping[str, Any],
+) -> None:
+    """Raises before the first step what keeping samples would raise after the last."""
+    state = engine_of(optimizer).follow()
+    if options.get("max_drift") is None or options.get("outputs") or loss_fn is None:
+        return
+    team = team_of(params := state.trained(), None, options.get("process_group"))
+    objective = objective_class(team)(model, params, loss_fn, DEFAULT_BUDGET, team)
+    with objective.evaluating(second_order=False), checkpoints_in_eval_mode(model):
+        known = predict(objective, objective.place(next(iter(make_loader())))).known
+    if not known and not options.get("keep"):
+        raise ValueError(NO_PREDICTIONS.format("max_drift"))

@@ -26,6 +26,10 @@ STEPS_PER_BATCH = 5
 """A forward pass is a third of a step, so one per five steps takes under a tenth of the time."""
 STEPS_PER_PULL = 4
 """For samples with many predictions, such as texts. Others are pulled at every step."""
+NO_PREDICTIONS = (
+    "{} needs the model's predictions, and the loss has no likelihood that is known, such as a "
+    "cross-entropy or a squared error. Pass outputs= in its place"
+)
 
 
 @dataclass(frozen=True)
@@ -166,11 +170,7 @@ def choose(objective: Objective, batches: Batches, keep: int, seed: int) -> Kept
         interval = STEPS_PER_BATCH * math.ceil(sum(size for _, size in pieces) / largest)
     found = [(batch, remember(batch, seed + i), seed + i) for i, (batch, _) in enumerate(pieces)]
     if not (found := [item for item in found if item[1]]) or (kind == "last outputs" and not keep):
-        raise ValueError(
-            f"{'keep' if keep else 'max_drift'} needs the model's predictions, and loss_fn has no "
-            "likelihood that is known, such as a cross-entropy or a squared error. Pass outputs= "
-            "in its place"
-        )
+        raise ValueError(NO_PREDICTIONS.format("keep" if keep else "max_drift"))
     names = type(objective.model).__name__, not objective.has_default_loss
     task = KeptTask(*names, kind, keep > 0, team.size > 1 and not objective.sharded, interval)
     kept, terms, seeds = map(list, zip(*found, strict=True))

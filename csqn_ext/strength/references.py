@@ -13,7 +13,7 @@ from ..estimation.fisher.distributions import Bernoulli, Categorical, Prediction
 
 MAX_ROWS = 2048
 TOP_CLASSES = 32
-"""Of a large vocabulary, the likeliest so many are kept, and as many that are drawn from the rest."""
+"""Of a large vocabulary, the likeliest so many are kept, and as many drawn from the rest."""
 TEMPERATURE = 2.0
 """At which a classifier's predictions are pulled back, so that its unlikely classes count too."""
 

@@ -28,7 +28,7 @@ from .kept import Kept, KeptTask, autocast_now, paired, run
 _LOSS_SCALE = 1024.0
 """Keeps a pull's gradients from vanishing in float16. A gradient scaler knows nothing of them."""
 _ROUNDING, _SUSPICIOUS = 1e-6, 0.05
-"""Before the first step: the drift that counts as none, and the one that autocast cannot explain."""
+"""Before the first step: the drift that counts as none, and more than autocast explains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Replay:
 
     def find(self, kept: Kept, params: Sequence[Tensor], models: Iterable[nn.Module]) -> None:
         """For each task with the default loss: the module of the same class, and with the same
-        parameters, as the one that was consolidated. Another network around its trunk will not do."""
+        parameters, as the one that was consolidated. Another one around its trunk will not do."""
         if self._searched or all(self.runners):
             return
         self._searched, known = True, [m for model in models for m in model.modules()]

@@ -98,8 +98,9 @@ def _with_bases(state: Protection, names: Names) -> Protection:
 
     def uses_of(block: AdaptedWeight, weight: Tensor) -> list[_Use]:
         found: list[_Use] = []
-        for name in names.aliases(weight) if weight.shape == block.shape else ():
-            if name in taken and name != block.name:
+        for name in names.aliases(weight):
+            shape = sites[name].shape if name in sites else weight.shape
+            if shape != block.shape or (name in taken and name != block.name):
                 continue
             if site := sites.pop(name, None):
                 link = Link(0, 0, site.scaling, site.transposed != block.transposed)

@@ -10,7 +10,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from .. import parameters
+from . import quantized
 
+_LAYERS = ("Linear", "Embedding", "Conv1d", "Conv2d", "Conv3d")
 _ADVICE = (
     "Use plain LoRA, or penalize the adapter's own parameters with "
     "CSQNOptimizer(optimizer, strength, rank=0)"
@@ -30,10 +32,23 @@ class Site:
     scaling: float
     transposed: bool
     """Whether it is that product's transpose that is added."""
+    packed: Any = None
+    """The layer of bitsandbytes, if `weight` is quantized."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The weight's, without any packing."""
+        packed = self.packed
+        return (
+            tuple(self.weight.shape)
+            if packed is None
+            else (packed.out_features, packed.in_features)
+        )
 
     def adapted(self, up: Tensor, down: Tensor) -> Tensor:
         """The weight as it acts with these values of the adapter."""
-        weight, up, down = map(parameters.whole, (self.weight, up, down))
+        weight = self.weight if self.packed is None else quantized.dequantized(self.packed)
+        weight, up, down = map(parameters.whole, (weight, up, down))
         product = self.scaling * up.flatten(1).float() @ down.flatten(1).float()
         product = product.to(weight.device)
         return weight + (product.T if self.transposed else product).reshape(weight.shape)
@@ -55,9 +70,11 @@ def adapted_layers(model: nn.Module) -> Iterator[tuple[str, Any, set[int]]]:
 
 
 def find_sites(model: nn.Module, wanted: set[int]) -> list[Site]:
-    """The adapters among the parameters with these ids. Raises ValueError for one not covered."""
+    """The adapters among the parameters with these ids. Raises ValueError for one not covered.
+    The rows of `trainable_token_indices` are no adapter, but ordinary parameters."""
+    layers = ((name, layer) for name, layer, own in adapted_layers(model) if own & wanted)
     return [
-        _site(name, layer, wanted) for name, layer, own in adapted_layers(model) if own & wanted
+        _site(name, m, wanted) for name, m in layers if not hasattr(m, "trainable_tokens_delta")
     ]
 
 
@@ -72,8 +89,10 @@ def _site(name: str, layer: Any, wanted: set[int]) -> Site:
     from peft.tuners import lora
 
     kind = type(layer)
-    if kind.__module__ != lora.Linear.__module__ or kind.__name__ not in (
-        *("Linear", "Embedding", "Conv1d", "Conv2d", "Conv3d"),
+    packed = layer.get_base_layer() if quantized.is_quantized(layer.get_base_layer()) else None
+    if not kind.__module__.startswith("peft.tuners.lora.") or not (
+        packed is not None
+        or (kind.__module__ == lora.Linear.__module__ and kind.__name__ in _LAYERS)
     ):
         family = kind.__module__.removeprefix("peft.tuners.").partition(".")[0]
         raise _refusal(f"{family} ({kind.__module__}.{kind.__name__}, on {name})")
@@ -90,12 +109,12 @@ def _site(name: str, layer: Any, wanted: set[int]) -> Site:
     if layer.merged:
         raise ValueError(f"the adapter of {name} is merged into it; call unmerge_adapter() first")
     plain = isinstance(base.weight, nn.Parameter) and base.weight.is_floating_point()
-    if not plain or getattr(base, "groups", 1) != 1:
-        raise _refusal(f"LoRA on a quantized, computed or grouped weight ({name})")
+    if not (plain or packed is not None) or getattr(base, "groups", 1) != 1:
+        raise _refusal(f"LoRA on a computed, grouped or otherwise quantized weight ({name})")
     if id(base.weight) in wanted:
         raise _refusal(f"LoRA on a weight that is trained too ({name})")
     transposed = kind is lora.Embedding or bool(getattr(layer, "fan_in_fan_out", False))
-    return Site(name, base.weight, *pairs[key], float(layer.scaling[key]), transposed)
+    return Site(name, base.weight, *pairs[key], float(layer.scaling[key]), transposed, packed)
 
 
 def _refusal(what: str) -> ValueError:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..torch_internals import COMPILED_CHILD, WRAPPED_CHILDREN
 from . import lora
 
-_OF_PEFT = r"base_layer|original_module|modules_to_save\.[^.]+"
+_OF_PEFT = r"base_layer|token_adapter|original_module|modules_to_save\.[^.]+"
 _WRAPPERS = re.compile(rf"(?<![^.])({'|'.join(WRAPPED_CHILDREN)}|{_OF_PEFT})\.")
 _OUTSIDE = "^"
 """Starts the name of a parameter that lies outside the model in which names were first given."""

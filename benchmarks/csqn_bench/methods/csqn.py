@@ -22,6 +22,7 @@ class Penalized(Method):
     """A method whose memory is a `CSQNOptimizer`."""
 
     options: ClassVar[Mapping[str, Any]] = {}
+    keep: ClassVar[int] = 0
     optimizer: CSQNOptimizer
 
     def __init__(self, model: Network, config: Config) -> None:
@@ -50,6 +51,7 @@ class Penalized(Method):
             self.model,
             self.curvature_batches(samples),
             lambda model, batch: F.cross_entropy(model(batch[0], head), batch[1]),
+            keep=self.keep,
         )
 
     @property

@@ -178,6 +178,17 @@ class Linear(Rule):
         return 2
 
 
+class QuantizedLinear(Linear):
+    """The node that tracking/quantized.py puts behind a quantized layer."""
+
+    def inputs(self, shape: torch.Size) -> Rows:
+        return Rows(self.node.saved_tensors[0].detach().reshape(-1, shape[1]))
+
+    @property
+    def bias_slot(self) -> int | None:
+        return None
+
+
 class RaggedProduct(Rule):
     """`grouped_mm` of a mixture of experts: runs of rows, each with its own matrix.
 
@@ -357,6 +368,7 @@ RULES: dict[str, tuple[type[Rule], tuple[int, ...]]] = {
     "Mv": (MatrixProduct, (0,)),
     "Addmv": (MatrixProduct, (1,)),
     "Linear": (Linear, (1,)),
+    "QuantizedLinear": (QuantizedLinear, (2,)),
     "GroupedMm": (RaggedProduct, (1,)),
     "Convolution": (Convolution, (1,)),
     "Embedding": (Lookup, (0,)),

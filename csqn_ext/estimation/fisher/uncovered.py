@@ -13,6 +13,7 @@ from .rules import RULES
 
 _ELEMENTWISE = MOVES | {
     *("Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Pow", "Abs", "Exp", "Where", "Repeat"),
+    *("IndexCopy",),
     *("Sigmoid", "Tanh", "Softplus", "Sum", "Mean", "NativeLayerNorm", "LinalgVectorNorm"),
 }
 """The operators for which a diagonal is the right curvature, as for positions that are added."""
