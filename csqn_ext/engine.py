@@ -48,7 +48,8 @@ class Engine:
     _pulled: float = 0.0
     """The loss behind the last pull of the kept samples."""
     _told_unrotated: bool = False
-    _checked_gradients: bool = False
+    _had_gradients: bool | None = None
+    """Whether any parameter had a gradient at the first step since a change; None before it."""
 
     def follow(self) -> Protection:
         """The protection, brought up to date with the model and the inner optimizer."""
@@ -59,7 +60,7 @@ class Engine:
             self._search_for_model()
         new = self._updated(members)
         self.update_statistics()
-        self.protection, self._checked_gradients = new, False
+        self.protection, self._had_gradients = new, None
         unrotated = set(map(id, old.members)) - set(map(id, _with_basis(old)))
         plan.restart_moments(self.inner, (p for p in _with_basis(new) if id(p) in unrotated))
         return new
@@ -106,7 +107,7 @@ class Engine:
         inner, state = self.inner, self._begin_step(closure is None)
         rotates = bool(state.curvature.term(Eigenbasis).layers)
         if not state.params or not (self.strength.base or rotates or self.strength.kept):
-            self.applied.clear()
+            self._end_step(state)
             return inner.step(**kwargs) if closure is None else inner.step(closure, **kwargs)
         self.strength.before_step(inner, state)
         rotates &= not isinstance(inner, plan.INVARIANT_OPTIMIZERS)
@@ -131,9 +132,7 @@ class Engine:
                     self._step_on_axes(kwargs, may_fuse=False)
             else:
                 self._step_on_axes(kwargs, may_fuse=True)
-        self.applied.clear()
-        self.statistics.check()
-        self.strength.after_step(state, self.models)
+        self._end_step(state)
         return loss
 
     def call_inner(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -145,8 +144,11 @@ class Engine:
                 return method(*args, **kwargs)
         finally:
             if reads.wrote_afterwards:
-                self.applied.clear()
-                self.strength.after_step(self.protection, self.models)
+                self._end_step(self.protection)
+
+    def forget_gradients(self) -> None:
+        self.applied.clear()
+        self._had_gradients = self._had_gradients or None
 
     def penalty(self) -> Tensor:
         state = self.follow()
@@ -230,16 +232,23 @@ class Engine:
             if self.statistics.missing:
                 self._search_for_statistics()
         state = self.follow()
-        if has_gradients and not self._checked_gradients:
-            self._checked_gradients = True
-            if all(p.grad is None for p in state.members):
-                warnings.warn(
-                    "none of the optimizer's parameters has a gradient, so this step trains "
-                    "nothing. If adapters were added or the model was replaced, assign "
-                    "optimizer.optimizer a new inner optimizer for the parameters that train now",
-                    stacklevel=5,
-                )
+        if has_gradients and self._had_gradients is None:
+            self._had_gradients = any(p.grad is not None for p in state.members)
         return state
+
+    def _end_step(self, state: Protection) -> None:
+        """Gives the warnings that are due, and counts the step."""
+        self.applied.clear()
+        if self._had_gradients is False:
+            self._had_gradients = True
+            warnings.warn(
+                "none of the optimizer's parameters has a gradient, so this step trains nothing. "
+                "If adapters were added or the model was replaced, assign optimizer.optimizer a "
+                "new inner optimizer for the parameters that train now",
+                stacklevel=5,
+            )
+        self.statistics.check()
+        self.strength.after_step(state, self.models)
 
     def _pull(self) -> None:
         if self.strength.kept is not None:

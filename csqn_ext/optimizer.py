@@ -325,7 +325,7 @@ class CSQNOptimizer(Optimizer):
         engine.take_on(state, strength, model.modules())
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._engine.applied.clear()
+        self._engine.forget_gradients()
         self._engine.inner.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -161,7 +161,7 @@ class _Writer:
         return found
 
     def _next_tokens(self, text: Tensor, cache: dict[str, Any]) -> Tensor:
-        """(rows, 1), drawn after (rows, tokens). `cache` holds all but the last token, or nothing."""
+        """(rows, 1), drawn after (rows, tokens). `cache` has all but the last, or nothing."""
         unseen = (text[:, -1:] if cache else text).to(self._device)
         output = self._model(input_ids=unseen, use_cache=True, **self._options, **cache)
         if (past := getattr(output, self._cache_name, None)) is not None:

@@ -1,4 +1,4 @@
-"""Hugging Face Transformers: `protect(trainer)`, and a callback for which each `train` is a task."""
+"""Hugging Face Transformers: `protect(trainer)`, and a callback for a sequence of tasks."""
 
 from __future__ import annotations
 
@@ -247,13 +247,11 @@ def _check_supported(args: Any) -> None:
         word in (name := str(getattr(args.optim, "value", args.optim)))
         for word in ("lomo", "layerwise")
     ):
-        raise ValueError(
-            f"optim={name!r} steps during the backward pass, before any penalty is added"
-        )
+        raise ValueError(f"optim={name!r} steps in the backward pass, before any penalty is added")
 
 
 def _wrapped(trainer: Any, settings: Mapping[str, Any]) -> torch.optim.Optimizer:
-    """The trainer's optimizer within ours. After an earlier `train()`, Accelerate's is around it."""
+    """The trainer's optimizer within ours. After a `train()`, Accelerate's is around it."""
     optimizer = trainer.optimizer
     while not isinstance(optimizer, CSQNOptimizer) and hasattr(optimizer, "accelerator_state"):
         optimizer = optimizer.optimizer

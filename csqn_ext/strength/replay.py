@@ -27,8 +27,9 @@ from .kept import Kept, KeptTask, autocast_now, paired, run
 
 _LOSS_SCALE = 1024.0
 """Keeps a pull's gradients from vanishing in float16. A gradient scaler knows nothing of them."""
-_ROUNDING, _SUSPICIOUS = 1e-6, 0.05
-"""Before the first step: the drift that counts as none, and more than autocast explains."""
+_ROUNDING, _REPEATABLE, _SUSPICIOUS = 1e-6, 1e-3, 0.05
+"""Before the first step: the drift that counts as none; the most by which two runs of a batch may
+differ; and the most that a change of autocast explains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +158,7 @@ class Replay:
         before, kept = kept.references[first], self.recorded_again(kept, [task], params)
         if kept.references[first] is before:
             return kept
-        if self.measure(kept, [first], params) > _SUSPICIOUS / 10:
+        if self.measure(kept, [first], params) > _REPEATABLE:
             raise ValueError(
                 "the kept samples give other predictions each time, though the weights have not "
                 "moved. Draw the loss's noise from the global generators, and not one of its own"

@@ -31,15 +31,15 @@ def is_quantized(layer: nn.Module) -> bool:
     return type(layer).__module__.startswith("bitsandbytes.") and isinstance(layer, nn.Linear)
 
 
-def dequantized(layer: nn.Module) -> Tensor:
-    from peft.utils.integrations import dequantize_module_weight
+def dequantized(layer: Any) -> Tensor:
+    from peft.utils.integrations import dequantize_bnb_weight
 
-    return dequantize_module_weight(layer).detach().float()
+    return dequantize_bnb_weight(layer.weight, getattr(layer, "state", None)).detach().float()
 
 
 @contextlib.contextmanager
 def stand_ins(layers: Iterable[Any]) -> Iterator[dict[int, Tensor]]:
-    """By the id of each layer's weight, a tensor of its true shape and norm that takes no memory."""
+    """By the id of each layer's weight, a tensor of its true shape and norm, in no memory."""
 
     def hook(stand_in: Tensor, _: nn.Module, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
         return QuantizedLinear.apply(output, args[0], stand_in)

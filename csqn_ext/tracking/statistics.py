@@ -119,7 +119,7 @@ class RunningStatistics:
                     f"the running statistics of {type(layer).__name__} are moving to the new task, "
                     "which can erase the old ones at any strength. Pass hold_statistics=True, or "
                     "keep the normalization layers in eval mode",
-                    stacklevel=6,
+                    stacklevel=7,
                 )
                 return
 

@@ -161,6 +161,22 @@ def check_budget(name):
     ranks.assert_same_everywhere(torch.tensor([optimizer.drift(), optimizer.strength]))
 
 
+def check_kept_samples(name):
+    """Under FSDP2 and DDP, against one process. All get the same data, and so keep the same."""
+    alone = globals()[name]()
+    models = [sharded(alone), nn.parallel.DistributedDataParallel(copy.deepcopy(alone)), alone]
+    results = []
+    for model in models:
+        optimizer, start = auto(model), whole(model.parameters())
+        old = task(alone, 0, (6,)) if RANK == 0 or model is alone else []
+        optimizer.consolidate(model, old, generator=seeded(), keep=6, max_drift=0.01)
+        train(model, optimizer, task(alone, 1) * 9, default_loss)
+        results.append((whole(model.parameters()) - start, torch.tensor(optimizer.drift())))
+        ranks.assert_same_everywhere(torch.cat([results[-1][0], results[-1][1].view(1)]))
+    for found in results[:2]:
+        assert_agree(found, results[2], 0.02)
+
+
 def check_relu_under_the_papers_method(name):
     penalties = []
     for divide, model in ((mine, sharded(alone := globals()[name]())), (list, alone)):

@@ -17,6 +17,7 @@ PLAN = {
         "mlp:the_same_data_on_every_rank",
         "llama:mixed_precision",
         "mlp:budget",
+        *(f"{model}:kept_samples" for model in ("mlp", "lora")),
         "mlp:relu_under_the_papers_method",
         "mlp:memory_and_traffic",
         *(f"{dtype}:steps_edits_and_resumes" for dtype in ("float32", "bfloat16")),

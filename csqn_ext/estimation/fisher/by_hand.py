@@ -42,7 +42,7 @@ class Operands:
     def note(self, args: Sequence[Any], result: Any) -> None:
         tensors = [arg for arg in args if isinstance(arg, Tensor)]
         if not torch.is_grad_enabled():
-            given = (t.requires_grad or isinstance(t, nn.Parameter) for t in tensors)
+            given = (isinstance(t, nn.Parameter) or t.grad_fn is not None for t in tensors)
             self.fused |= {
                 id(t): t
                 for t, own in zip(tensors, given, strict=True)
