@@ -164,7 +164,7 @@ def _kept(objective: Objective, batches: Batches, request: Request, keep: int, s
         if request.kept_data is not None:
             batches = stack.enter_context(Batches(request.kept_data, None, False, objective.team))
             collections.deque(batches.read("Counting"), 0)
-        return choose(objective, batches, keep, seed)
+        return choose(objective, batches, keep, seed, getattr(request.loss_fn, "__qualname__", ""))
 
 
 def _runner(request: Request, team: Team) -> Runner:

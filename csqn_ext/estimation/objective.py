@@ -166,11 +166,9 @@ class Objective:
 
     def loss(self, batch: Any) -> Tensor:
         first, loss = self._first_run, self._run(batch)
-        if first and isinstance(loss, Tensor) and loss.requires_grad and not self.cached:
-            leaves = {id(leaf_of(node)) for node in graph_nodes([loss])}
-            if leaves.isdisjoint(map(id, (*self.params, *self.model.parameters()))):
-                self.cached = True
-                loss = self._run(batch)
+        if first and isinstance(loss, Tensor) and loss.requires_grad:
+            self.cached = not self.reached([loss], any_parameter=True)
+            loss = self._run(batch) if self.cached else loss
         if loss is PASSED_OVER:
             self.note_once("a batch that training skips was passed over")
             return 0 * self.params[0].sum()
@@ -186,6 +184,15 @@ class Objective:
         if not loss.requires_grad:
             raise ValueError("the loss has no gradient; does loss_fn detach it, or use no_grad?")
         return loss.reshape(())
+
+    def reached(
+        self, roots: Sequence[Tensor], cut: Sequence[Edge] = (), any_parameter: bool = False
+    ) -> set[int]:
+        """The ids of the `params` that `roots` depend on, other than through these edges. FSDP2
+        computes with other tensors than its shards, so there any parameter counts."""
+        leaves = [leaf_of(node) for node in graph_nodes(roots, set(cut))]
+        wanted, every = set(map(id, self.params)), any_parameter or self.sharded
+        return {id(p) for p in leaves if id(p) in wanted or (every and isinstance(p, nn.Parameter))}
 
     def loss_at(self, values: Sequence[Tensor], batch: Any) -> Tensor:
         """The loss as a pure function of the parameters, for `torch.func`."""

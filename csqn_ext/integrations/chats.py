@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from dataclasses import dataclass
 from typing import Any
 
 SYSTEM_TURN = "You are a helpful assistant."
-_QUESTION = "Lorem"
+_WORD = re.compile(r"[a-z]\w+", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -33,23 +35,33 @@ def frames_of(tokenizer: Any, most_tokens: float) -> list[ChatFrame]:
 
     core, frames = getattr(tokenizer, "tokenizer", tokenizer), []  # a processor holds one
     special = {*core.all_special_ids, *getattr(core, "added_tokens_decoder", ())}
+    words = (core.decode([i]).strip() for i in range(len(core)) if i not in special)
+    questions = [*dict.fromkeys(itertools.islice(filter(_WORD.fullmatch, words), 8))][:2]
     for system in ([], [{"role": "system", "content": SYSTEM_TURN}]):
-        turns = [*system, {"role": "user", "content": _QUESTION}]
         try:
-            text = tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=True)
+            first, second = (_tokens(tokenizer, core, system, word) for word in questions)
         except TemplateError:  # as Gemma's refuses a system turn
             continue
-        before, found, after = text.rpartition(_QUESTION)
-        # A space before the question belongs to its first word, which the model will draw.
-        opening, between = (
-            core.encode(part, add_special_tokens=False) for part in (before.rstrip(" "), after)
-        )
-        opening = (
-            opening
-            or [token for token in (core.bos_token_id, core.eos_token_id) if token is not None][:1]
-        )
+        # The frame is what two chats with different questions have in common.
+        opening, between = _common(first, second), _common(first[::-1], second[::-1])[::-1]
         stops = frozenset({core.eos_token_id, *between[:1]} & special)
-        frame = ChatFrame(opening, between, stops)
-        if found and opening and len(opening) + len(between) <= most_tokens and frame not in frames:
+        frame = ChatFrame(opening or [core.eos_token_id], between, stops)
+        if first != second and len(opening) + len(between) <= most_tokens and frame not in frames:
             frames.append(frame)
     return frames
+
+
+def _tokens(tokenizer: Any, core: Any, system: list[dict[str, Any]], question: str) -> list[int]:
+    """The templates of multimodal models take a turn only as a list of parts."""
+    turns = [*system, {"role": "user", "content": question}]
+    parts = [{**turn, "content": [{"type": "text", "text": turn["content"]}]} for turn in turns]
+    texts = (
+        tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
+        for chat in (turns, parts)
+    )
+    return core.encode(next((t for t in texts if re.search(rf"\b{question}\b", t)), ""), add_special_tokens=False)
+
+
+def _common(first: list[int], second: list[int]) -> list[int]:
+    pairs = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))
+    return [token for token, _ in pairs]

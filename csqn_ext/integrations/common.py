@@ -69,20 +69,20 @@ def check_shardable(optimizer: CSQNOptimizer, options: Mapping[str, Any]) -> Non
 
 
 def name_model(
-    optimizer: CSQNOptimizer, model: torch.nn.Module, loss_fn: LossFn | None, outputs: Any = None
+    optimizer: CSQNOptimizer, model: torch.nn.Module, losses: Sequence[LossFn | None], outputs: Any
 ) -> None:
-    """Tells the optimizer its model, and kept samples from a checkpoint how they are run."""
-    engine = engine_of(optimizer)
+    """Tells the optimizer its model, and kept samples from a checkpoint how they are run: by
+    `outputs`, or by the one of `losses` that has their function's name, or else by the first."""
+    engine, runners = engine_of(optimizer), []
     engine.name_model(model)
-    if (kept := engine.strength.kept) is not None:
-        functions = (outputs if t.kind == "outputs" else loss_fn for t in kept.tasks)
-        runners = [
-            None
-            if task.needs_loss_fn and not function
-            else Runner(model, function if task.needs_loss_fn else None)
-            for task, function in zip(kept.tasks, functions, strict=True)
-        ]
-        engine.strength.replay.offer(kept, runners)
+    if (kept := engine.strength.kept) is None:
+        return
+    by_name = {getattr(loss, "__qualname__", ""): loss for loss in losses}
+    for task in kept.tasks:
+        function = outputs if task.kind == "outputs" else by_name.get(task.function, losses[0])
+        runner = Runner(model, function if task.needs_loss_fn else None)
+        runners.append(runner if function or not task.needs_loss_fn else None)
+    engine.strength.replay.offer(kept, runners)
 
 
 def readings(optimizers: Sequence[CSQNOptimizer]) -> dict[str, float]:

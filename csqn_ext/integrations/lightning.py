@@ -83,7 +83,7 @@ class CSQNCallback(Callback):
         self._pending = self._after
         for optimizer in self._optimizers:
             common.name_model(
-                optimizer, pl_module, self._loss(trainer), self._options.get("outputs")
+                optimizer, pl_module, [self._loss(trainer)], self._options.get("outputs")
             )
             if self._before is not None and not optimizer.curvature.tasks:
                 self._consolidate(optimizer, trainer, self._before, None)

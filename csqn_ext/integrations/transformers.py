@@ -135,7 +135,8 @@ class CSQNCallback(TrainerCallback):
         elif args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
             raise ValueError("CSQNCallback does not work with FSDP1; use FSDP2 or DDP")
         loss_fn = self._loss(trainer, trainer_loss.of_old_data)
-        common.name_model(optimizer, model, loss_fn, self._options.get("outputs"))
+        training = self._loss(trainer, trainer_loss.of_training)
+        common.name_model(optimizer, model, [loss_fn, training], self._options.get("outputs"))
         common.check_shardable(optimizer, self._options)
         options = common.with_all_processes(self._options, args.world_size)
         if trainer is not None:
@@ -143,7 +144,6 @@ class CSQNCallback(TrainerCallback):
             others = (c for c in handler.callbacks if not isinstance(c, _Readings))
             handler.callbacks = [_Readings(), *others]
             if self._after and not isinstance(trainer.train_dataset, IterableDataset):
-                training = self._loss(trainer, trainer_loss.of_training)
                 common.rehearse(optimizer, model, trainer.get_train_dataloader, training, options)
         if not optimizer.curvature.tasks:
             self._consolidate_before(optimizer, model, loss_fn, options)

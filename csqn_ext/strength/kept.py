@@ -47,6 +47,8 @@ class KeptTask:
     """Whether several processes held replicas of the model."""
     interval: int = 1
     """The steps between two of its pulls, or that one measurement of all its batches is worth."""
+    function: str = ""
+    """The name of the user's function, by which a callback finds it among its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ def autocast_now(device: torch.device) -> str | None:
     return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.") if enabled else None
 
 
-def choose(objective: Objective, batches: Batches, keep: int, seed: int) -> Kept:
+def choose(objective: Objective, batches: Batches, keep: int, seed: int, function: str) -> Kept:
     """Keeps `keep` samples from all over the data, or at 0 the first few, for `max_drift`. Of
     several processes, all keep the same."""
     team, noise, kind = objective.team, torch.Generator().manual_seed(seed), "loss"
@@ -172,7 +174,9 @@ def choose(objective: Objective, batches: Batches, keep: int, seed: int) -> Kept
     if not (found := [item for item in found if item[1]]) or (kind == "last outputs" and not keep):
         raise ValueError(NO_PREDICTIONS.format("keep" if keep else "max_drift"))
     names = type(objective.model).__name__, not objective.has_default_loss
-    task = KeptTask(*names, kind, keep > 0, team.size > 1 and not objective.sharded, interval)
+    task = KeptTask(
+        *names, kind, keep > 0, team.size > 1 and not objective.sharded, interval, function
+    )
     kept, terms, seeds = map(list, zip(*found, strict=True))
     terms = team.from_first(lambda: nests.stored_copy(terms))
     autocast = autocast_now(objective.params[0].device)

@@ -29,6 +29,7 @@ TEMPLATES = {
     "chatml": TURNS,
     "no system turn": "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
     + TURNS,
+    "parts": TURNS.replace("m.content", "m.content[0].text"),
     "merged turns": "<s> [INST] {% for m in messages %}{{ m.content }} {% endfor %}[/INST]",
 }
 

@@ -145,7 +145,9 @@ def test_the_drift_is_zero_before_the_first_step_whatever_else_has_changed():
 
     own = torch.Generator()
     optimizer = keeping(
-        model, data, lambda m, b: cross_entropy(m, (5 * torch.randn(b[0].shape, generator=own), b[1]))
+        model,
+        data,
+        lambda m, b: cross_entropy(m, (5 * torch.randn(b[0].shape, generator=own), b[1])),
     )
     with pytest.raises(ValueError, match="global generators"):
         train(model, optimizer, data)

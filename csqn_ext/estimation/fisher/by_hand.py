@@ -144,8 +144,9 @@ def _fused(node: Node, operands: Iterable[Tensor], gradient: Any) -> Predictions
     states = next((t for t in given if not isinstance(t, nn.Parameter) and t.ndim > 1), None)
     if states is None:
         return None
-    later = operands[next(i for i, t in enumerate(operands) if t is states) - 1 :] + operands
-    others = [t for t in (*given, *later) if t is not states]
+    # The loss comes last, so of the parameters in custom functions the latest are its own.
+    others = [t for t in given if t is not states]
+    others += [t for t in reversed(operands) if isinstance(t, nn.Parameter)]
     matrices = (t for t in others if t.is_floating_point() and t.shape[1:] == states.shape[-1:])
     weight, rows = next(matrices, None), states.shape[:-1].numel()
     results = output_shapes(node)[0].numel()
@@ -162,7 +163,7 @@ def _fused(node: Node, operands: Iterable[Tensor], gradient: Any) -> Predictions
         return Categorical(logits, share.abs().float().reshape(-1, 1))
     live = class_rows(share, -1).any(1)
     size = 1 / live.sum().clamp(min=1)  # of a mean, unless the labels show another factor
-    labels = next((t for t in others if t.dtype == torch.long and t.numel() == rows), None)
+    labels = next((t for t in operands[::-1] if t.dtype == torch.long and t.numel() == rows), None)
     if labels is not None and live.any():
         some = live.nonzero()[:64, 0]
         errors = class_rows(logits.detach(), -1)[some].float().softmax(1)

@@ -24,7 +24,6 @@ from ..graph import Edge, cutting, graph_nodes, keep_saved_tensors, kind_of
 from ..objective import Objective
 from . import by_hand
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
-from .recorder import reached
 
 _Arguments = dict[str, Any]
 
@@ -74,7 +73,7 @@ def predict(objective: Objective, batch: Any) -> Forward:
         if share is not None and result.numel():
             predictions.append(describe(arguments, share.detach()))
             value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum()
-    has_remainder = reached([loss], objective.params, known)
+    has_remainder = objective.reached([loss], known)
     if has_remainder and by_hand.candidates(loss, known)[0]:
         if observer.operands is None:
             objective.spelled_out = True
@@ -82,15 +81,15 @@ def predict(objective: Objective, batch: Any) -> Forward:
             return predict(objective, batch)
         found, edges = by_hand.find(loss, known, observer.operands)
         predictions, known = predictions + found, known + edges
-        has_remainder = reached([loss], objective.params, known)
+        has_remainder = objective.reached([loss], known)
         if (
             has_remainder
             and len(edges) == len(found)
             and any(type(p) is Categorical for p in found)
         ):
             # The label's score may be computed apart from the logits, and has no curvature.
-            behind = reached([p.output for p in found], objective.params)
-            has_remainder = [] if set(has_remainder) <= set(behind) else has_remainder
+            behind = objective.reached([p.output for p in found])
+            has_remainder = set() if has_remainder <= behind else has_remainder
     # Under FSDP2 all processes must take the same passes, whether they have targets or not.
     counted = [p for p in predictions if objective.sharded or p.weights.any()]
     return Forward(loss, counted, predictions, known, value.item() if has_remainder else None)
