@@ -88,6 +88,7 @@ class ShardedObjective(_SharedObjective):
             stack.enter_context(self.units.at_rest(self.team.roll_call))
             for p in self.model.parameters():
                 stack.callback(setattr, p, "grad", p.grad)
+                p.grad = None
             stack.enter_context(super().evaluating(second_order))
             yield
 
@@ -112,8 +113,6 @@ class ShardedObjective(_SharedObjective):
     def flat_gradient(
         self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
     ) -> Tensor:
-        for p in self.model.parameters():
-            p.grad = None
         with self.backward_from(loss, known, outputs, gradients) as whole:
             torch.autograd.backward(*whole)
         self.units.reshard()
@@ -121,6 +120,7 @@ class ShardedObjective(_SharedObjective):
         for part, p in zip(parameters.unflatten(total, self.params), self.params, strict=True):
             if p.grad is not None:
                 part.add_(parameters.local(p.grad), alpha=self.team.size)  # FSDP2 took the mean
+        self.model.zero_grad()
         return total
 
     def squared_norms(self) -> Tensor:
