@@ -43,10 +43,13 @@ def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypa
         transformers.AutoModelForCausalLM, "from_pretrained", lambda _: copy.deepcopy(tiny)
     )
     monkeypatch.chdir(tmp_path)
-    script, lora = re.findall(
+    trainer, script, lora = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs" / "pretrained.md").read_text(), re.DOTALL
     )
-    exec(script, scope := {})
+    monkeypatch.setattr("csqn_ext.integrations.transformers.SAMPLES", 16)
+    exec(trainer, scope := {})
+    assert scope["trainer"].state.log_history[1]["csqn_drift"] > 0
+    exec(script, scope)
     assert 0 < scope["optimizer"].drift() < 0.04
     exec(lora, scope)
     assert scope["optimizer"].curvature.tasks == 1
