@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import consolidation, kernels, last_resort, parameters
+from . import consolidation, kernels, parameters
 from .curvature.adapters import Adapters
 from .curvature.eigenbasis import Eigenbasis
 from .estimation.report import ConsolidationReport
@@ -22,7 +22,6 @@ from .strength.control import StrengthControl
 from .tracking import handover
 from .tracking.applied import AppliedMark, OnGradientRead
 from .tracking.models import KnownModels, count_held
-from .tracking.names import Names
 from .tracking.protection import Protection
 from .tracking.statistics import RunningStatistics, running_mean
 
@@ -57,7 +56,8 @@ class Engine:
         if old.is_current(members):
             return old
         if self.models.best(members) is None and handover.may_need_model(old, members):
-            self._search_for_model()
+            wanted = {block.name for block in old.curvature.term(Adapters).layers}
+            self.models.search(members, wanted)
         new = self._updated(members)
         self.update_statistics()
         self.protection, self._had_gradients = new, None
@@ -230,7 +230,7 @@ class Engine:
         if self.models.watching and has_gradients:
             self.models.stop_watching()
             if self.statistics.missing:
-                self._search_for_statistics()
+                self.statistics.search(parameters.of_optimizer(self.inner))
         state = self.follow()
         if has_gradients and self._had_gradients is None:
             self._had_gradients = any(p.grad is not None for p in state.members)
@@ -266,27 +266,6 @@ class Engine:
         """Looks for the normalization layers in the known models as they are now."""
         for model in self.models:
             self.statistics.update(model, parameters.of_optimizer(self.inner))
-
-    def _search_for_model(self) -> None:
-        """Prefers a module that has the curvature's names, and then the most parameters."""
-        members = parameters.of_optimizer(self.inner)
-        wanted = {block.name for block in self.protection.curvature.term(Adapters).layers}
-        found = sorted(last_resort.modules_holding(members), key=lambda m: -count_held(m, members))
-        for model in [m for m in found if wanted <= Names(m).tensors.keys()][:1] or found[:1]:
-            self.name_model(model)
-
-    def _search_for_statistics(self) -> None:
-        count = len(self.statistics.missing)
-        for model in last_resort.modules_holding(members := parameters.of_optimizer(self.inner)):
-            if self.statistics.missing:
-                self.statistics.update(model, members)
-        outcome = "neither held nor watched" if self.statistics.missing else "held only from now on"
-        self.statistics.missing.clear()
-        warnings.warn(
-            f"no forward pass has shown {count} normalization layers of the checkpoint, so their "
-            f"statistics are {outcome}. Pass model= to the optimizer, with all of its layers",
-            stacklevel=6,
-        )
 
     def _step_on_axes(self, kwargs: dict[str, Any], may_fuse: bool) -> None:
         inner, strength = self.inner, self.strength.value

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,13 +11,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
 
-from .. import parameters, precision, torch_internals
+from .. import parameters, torch_internals
 from ..checks import SlowPathWarning, check_count
 from ..distributed.team import ALONE, Team
-from ..tracking.quantized import is_quantized
+from . import modes
 from .data import nests
 from .graph import Edge, graph_nodes, kind_of, leaf_of
 from .randomness import RandomState
@@ -115,35 +112,16 @@ class Objective:
         with contextlib.ExitStack() as stack:
             stack.callback(RandomState().restore)
             self._restoring = stack
-            put_in_eval_mode(self.model, stack)
-            for module in self.model.modules():
-                if isinstance(module, nn.parallel.DistributedDataParallel):
-                    _bypass(module, stack)
-                for name, buffer in module.named_buffers(recurse=False):
-                    stack.callback(_restore_buffer, module, name, buffer, buffer.clone())
-            _require_gradients(self.params, stack)
-            if any(isinstance(module, nn.RNNBase) for module in self.model.modules()):
-                # The fused recurrent kernels hide their matrix products, and cuDNN's have no
-                # backward pass in eval mode.
-                _override(torch.backends.cudnn, "enabled", False, stack)
-                _override(torch.backends.mkldnn, "enabled", False, stack)
-            stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
-            torch.set_autocast_cache_enabled(False)
-            stack.enter_context(torch.enable_grad())
-            stack.enter_context(torch.jit.optimized_execution(False))  # it would fuse the layers
-            if second_order:
-                stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-            if second_order and self._device.type == "cuda":
-                stack.enter_context(precision.without_tf32())
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            modes.prepare(self.model, self._device, second_order, stack)
+            modes.require_gradients(self.params, stack)
             yield
 
     @contextlib.contextmanager
     def with_respect_to(self, params: Sequence[Tensor]) -> Iterator[Objective]:
         """The same loss as a function of other tensors, within `evaluating`."""
         with contextlib.ExitStack() as stack:
-            _require_gradients(params, stack)
-            _override(self, "params", list(params), stack)
+            modes.require_gradients(params, stack)
+            modes.override(self, "params", list(params), stack)
             yield self
 
     def replace_loss(self, loss_fn: LossFn) -> None:
@@ -273,7 +251,7 @@ class Objective:
         first batch fails in eval mode, the modules that hold other modules go into train mode."""
         first, self._first_run = self._first_run, False
         if self.cached:
-            with torch.no_grad(), _RecordingAnyway():
+            with torch.no_grad(), modes.RecordingAnyway():
                 return self.loss_fn(self.model, batch)
         try:
             return self.loss_fn(self.model, batch)
@@ -282,7 +260,9 @@ class Objective:
             if self.sharded or not first or _is_out_of_memory(error):
                 raise
             for module in holders:
-                _override(module, "training", not hasattr(module, "running_mean"), self._restoring)
+                modes.override(
+                    module, "training", not hasattr(module, "running_mean"), self._restoring
+                )
             try:
                 loss = self.loss_fn(self.model, batch)
             except Exception:
@@ -300,36 +280,9 @@ class Objective:
             return isinstance(batch, Mapping) and bool(
                 torch.as_tensor(batch.get("labels", 0)).eq(-100).all()
             )
-        with _IgnoredTargets() as observer:
+        with modes.IgnoredTargets() as observer:
             self.loss_fn(self.model, batch)
         return observer.found
-
-
-class _IgnoredTargets(TorchFunctionMode):
-    """Looks for a cross-entropy that ignores all its targets."""
-
-    found = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (F.cross_entropy, F.nll_loss):
-            given = inspect.signature(func).bind(*args, **(kwargs or {})).arguments
-            self.found |= bool((given["target"] == given.get("ignore_index", -100)).all())
-        return func(*args, **(kwargs or {}))
-
-
-class _RecordingAnyway(TorchFunctionMode):
-    """Records a graph for code that runs under `no_grad`, and leaves out its own backward passes.
-    A loss that caches gradients, as sentence-transformers' do, then has an ordinary graph."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (Tensor.detach, Tensor.backward, Tensor.register_hook):
-            return args[0]
-        if not any(
-            isinstance(arg, (Tensor, list, tuple)) for arg in (*args, *(kwargs or {}).values())
-        ):
-            return func(*args, **(kwargs or {}))
-        with torch.enable_grad():
-            return func(*args, **(kwargs or {}))
 
 
 class _Bound(nn.Module):
@@ -344,40 +297,10 @@ class _Bound(nn.Module):
         return self.call(batch)
 
 
-def put_in_eval_mode(model: nn.Module, stack: contextlib.ExitStack) -> None:
-    """Until `stack` closes. It does not call `eval()`, in which some modules merge their weights.
-    A quantized layer stays in train mode, or it would repack its weight for inference alone."""
-    for module in model.modules():
-        if module.training != (mode := is_quantized(module)):
-            stack.callback(setattr, module, "training", module.training)
-            module.training = mode
-
-
 def _is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
         error
     )
-
-
-def _override(owner: Any, name: str, value: Any, stack: contextlib.ExitStack) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)
-
-
-def _require_gradients(params: Sequence[Tensor], stack: contextlib.ExitStack) -> None:
-    for p in params:
-        if not p.requires_grad:
-            stack.callback(p.requires_grad_, False)
-            p.requires_grad_(True)
-
-
-def _bypass(wrapper: nn.parallel.DistributedDataParallel, stack: contextlib.ExitStack) -> None:
-    """DDP's own forward communicates, and would hang when one process has more batches."""
-    if "forward" in vars(wrapper):
-        stack.callback(setattr, wrapper, "forward", wrapper.forward)
-    else:
-        stack.callback(vars(wrapper).pop, "forward", None)
-    vars(wrapper)["forward"] = wrapper.module.__call__
 
 
 def squared_norms(params: Sequence[Tensor]) -> Tensor:
@@ -387,11 +310,3 @@ def squared_norms(params: Sequence[Tensor]) -> Tensor:
 
 def _dense(gradient: Tensor | None) -> Tensor | None:
     return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
-
-
-def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, values: Tensor) -> None:
-    torch_internals.put_buffer(module, name, buffer)
-    if buffer.shape != values.shape:
-        buffer.data = values
-    elif buffer.layout == torch.strided and not torch.equal(buffer, values):
-        buffer.data.copy_(values)

@@ -9,8 +9,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from statistics import fmean
 from typing import Any
 
@@ -41,12 +42,14 @@ class OutputsLoss:
 
     def __call__(self, model: nn.Module, batch: Any) -> Tensor:
         found = enumerate(self._tensors(model, batch))
-        return sum(self._weights.get(i, 1.0) * F.mse_loss(t, t.detach()) for i, t in found)  # type: ignore[return-value]
+        errors = [self._weights.get(i, 1.0) * F.mse_loss(t, t.detach()) for i, t in found]
+        return functools.reduce(operator.add, errors)
 
     def fit(self, objective: Objective, batches: Batches) -> None:
         """Measures each output's variance, on batches from all of the data."""
         moments: dict[tuple[int, torch.Size], list[Any]] = defaultdict(lambda: [0, 0.0, 0.0])
-        rises, seen = [], 0
+        rises: list[float] = []
+        seen = 0
         for number, (batch, size, total) in enumerate(
             objective.side_by_side(batches.read("Scale"))
         ):
@@ -88,7 +91,8 @@ def _variances(everyone: list[dict[tuple[int, torch.Size], list[Any]]]) -> dict[
     two samples have the same shape, the variance of all its entries."""
     totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(5, dtype=torch.float64))
     for key in {key for found in everyone for key in found}:
-        count, sums, squares = map(sum, zip(*(f[key] for f in everyone if key in f), strict=True))
+        parts: Any = zip(*(found[key] for found in everyone if key in found), strict=True)
+        count, sums, squares = (functools.reduce(operator.add, part) for part in parts)
         if count:
             spread, entries = squares - sums.square().sum() / count, key[1].numel()
             own = spread, (count - 1) * entries, count * entries, sums.sum(), squares
@@ -115,7 +119,12 @@ class LastOutputs:
 
     def __call__(self, model: nn.Module, batch: Any) -> list[Tensor]:
         found: list[Tensor] = []
-        self._run(model, batch, lambda tensor: (found.append(tensor), tensor.clone())[1])  # type: ignore[func-returns-value]
+
+        def note(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor.clone()  # the loss may overwrite it
+
+        self._run(model, batch, note)
         return found
 
     def rise(self, model: nn.Module, batch: Any) -> float:
@@ -169,13 +178,7 @@ class LastOutputs:
 
         if not self._places:
             self.find(model, batch)
-        with _hooked(self._places, hook):
+        with contextlib.ExitStack() as hooks:
+            for module in self._places:
+                hooks.enter_context(module.register_forward_hook(hook))
             return self.loss_fn(model, batch)
-
-
-@contextlib.contextmanager
-def _hooked(modules: Any, hook: Callable[..., Any]) -> Iterator[None]:
-    with contextlib.ExitStack() as hooks:
-        for module in modules:
-            hooks.enter_context(module.register_forward_hook(hook))
-        yield

@@ -11,7 +11,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
@@ -50,13 +49,13 @@ def measure_scale(
     length of the first probe. The weights end bit for bit as they were."""
     count = max(objective.team.gather(batches.count))
     probes = min(max(count // BATCHES_PER_PROBE, FEWEST_PROBES), MOST_PROBES)
-    probes = int(os.environ.get("PROBES", probes))
     passes = (objective.side_by_side(batches.peek(probes + 1)) for _ in range(probes + 1))
     stream = itertools.islice(itertools.chain.from_iterable(passes), probes + 1)
     logs: list[float] = []
     direction, unit = None, 0.0
     for number, (batch, size, total) in enumerate(stream):
-        random, moved, predicted = RandomState(), [], 0.0
+        random, predicted = RandomState(), 0.0
+        moved: list[Predictions] = []
         if direction is not None:
             wanted = DRIFT * unit / math.exp(fmean(logs) if logs else math.log(guess))
             with _moved(objective.params, base, *direction, wanted) as predicted:
@@ -69,14 +68,12 @@ def measure_scale(
         measured = [_half(p, 1) for p in found] if count == 1 else found
         drift = math.nan
         if [p.shape for p in found] == [p.shape for p in moved] and moved:
-            drift = sum(p.divergence(q.output) for p, q in zip(measured, moved, strict=True))
+            drift = math.fsum(p.divergence(q.output) for p, q in zip(measured, moved, strict=True))
         del moved
         shares = objective.team.gather((size, drift, sum(p.unit() for p in found)))
         drift, unit = (sum(s[0] * s[i] for s in shares if s[0]) / total for i in (1, 2))
         if predicted and 0 < drift < math.inf:
             logs.append(math.log(drift / predicted))
-            if os.environ.get("SHOW"):
-                print(f"{drift / predicted:.3g}@{drift / unit:.2g}", end=" ")
         if number < probes:
             found = [_half(p, 0) for p in found] if count == 1 else found
             signs = GlobalBatch(found, size, seed + number, objective.team).signs

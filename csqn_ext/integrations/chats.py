@@ -19,6 +19,8 @@ class ChatFrame:
     between: list[int]
     stops: frozenset[int]
     """The tokens that end an answer."""
+    marks: frozenset[int]
+    """The tokens that end a sentence."""
 
     @property
     def ends(self) -> frozenset[int]:
@@ -37,6 +39,8 @@ def frames_of(tokenizer: Any, most_tokens: float) -> list[ChatFrame]:
     special = {*core.all_special_ids, *getattr(core, "added_tokens_decoder", ())}
     words = (core.decode([i]).strip() for i in range(len(core)) if i not in special)
     questions = [*dict.fromkeys(itertools.islice(filter(_WORD.fullmatch, words), 8))][:2]
+    sentences = (core.encode(f"word{mark}", add_special_tokens=False) for mark in ".?!。")
+    marks = frozenset(token for tokens in sentences for token in tokens[-1:]) - special
     for system in ([], [{"role": "system", "content": SYSTEM_TURN}]):
         try:
             first, second = (_tokens(tokenizer, core, system, word) for word in questions)
@@ -45,7 +49,7 @@ def frames_of(tokenizer: Any, most_tokens: float) -> list[ChatFrame]:
         # The frame is what two chats with different questions have in common.
         opening, between = _common(first, second), _common(first[::-1], second[::-1])[::-1]
         stops = frozenset({core.eos_token_id, *between[:1]} & special)
-        frame = ChatFrame(opening or [core.eos_token_id], between, stops)
+        frame = ChatFrame(opening or [core.eos_token_id], between, stops, marks)
         if first != second and len(opening) + len(between) <= most_tokens and frame not in frames:
             frames.append(frame)
     return frames
@@ -59,7 +63,9 @@ def _tokens(tokenizer: Any, core: Any, system: list[dict[str, Any]], question: s
         tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
         for chat in (turns, parts)
     )
-    return core.encode(next((t for t in texts if re.search(rf"\b{question}\b", t)), ""), add_special_tokens=False)
+    return core.encode(
+        next((t for t in texts if re.search(rf"\b{question}\b", t)), ""), add_special_tokens=False
+    )
 
 
 def _common(first: list[int], second: list[int]) -> list[int]:

@@ -114,16 +114,17 @@ def copied_containers(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 def consolidate_keeping_from(
     batches: Sequence[Any],
+    kept: Sequence[Any],
     optimizer: CSQNOptimizer,
     model: torch.nn.Module,
     loss_fn: LossFn | None,
     options: Mapping[str, Any],
 ) -> ConsolidationReport:
-    """`consolidate`, where `max_samples` bounds the estimate and not what may be kept."""
+    """`consolidate`, but it keeps samples of `kept`, and `max_samples` bounds only the estimate."""
     given = inspect.signature(optimizer.consolidate).bind(model, batches, loss_fn, **options)
     given.apply_defaults()
     reset = given.arguments.pop("reset_optimizer")
-    return engine_of(optimizer).consolidate(Request(**given.arguments, kept_data=batches), reset)
+    return engine_of(optimizer).consolidate(Request(**given.arguments, kept_data=kept), reset)
 
 
 def rehearse(

@@ -14,11 +14,11 @@ from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
 from ..checks import check_count, check_non_negative
-from ..estimation.objective import put_in_eval_mode
+from ..estimation.modes import put_in_eval_mode
 from ..tracking import names
 from .chats import ChatFrame, frames_of
 
-QUESTION_TOKENS, ANSWER_TOKENS = 32, 12
+QUESTION_TOKENS, ANSWER_TOKENS = 48, 12
 """The most in a chat's two turns. Fine-tuning damages an answer's first tokens above all."""
 
 _TOKENS_AT_ONCE = 8192
@@ -77,7 +77,7 @@ def sample_batches(
         put_in_eval_mode(core, stack)
         writer = _Writer(core, generator, bar)
         passages = writer.passages(tokenizer, samples - count, length)
-        with_system = count // 3 if len(frames) > 1 else 0
+        with_system = count // 4 if len(frames) > 1 else 0
         counts = zip(frames, (count - with_system, with_system), strict=False)
         written = [passages, *(writer.chats(frame, n) for frame, n in counts)]
     batches = (
@@ -128,7 +128,7 @@ class _Writer:
             raise ValueError("the tokenizer has no bos_token or eos_token to start a document with")
         pieces, found = 2 if 2 * length <= positions_of(self._model) else 1, []
         for size in _group_sizes(-(-count // pieces), pieces * length):
-            text, cache = torch.full((size, 1), start), {}
+            text, cache = torch.full((size, 1), start), dict[str, Any]()
             while text.shape[1] < pieces * length:
                 text = torch.cat([text, self._next_tokens(text, cache)], 1)
                 self._bar.update(size / length)
@@ -136,19 +136,23 @@ class _Writer:
         return found[:count]
 
     def chats(self, frame: ChatFrame, count: int) -> list[tuple[Tensor, Tensor]]:
-        """A question ends where the model ends its turn, or at the limit."""
+        """A question ends where the model ends its turn, or else with a sentence, after a length
+        that differs from row to row. Questions that were cut in mid-sentence would teach the model
+        to keep its answers to such questions alone."""
         fixed, found = len(frame.opening) + len(frame.between), []
         answer = min(ANSWER_TOKENS, (positions_of(self._model) - fixed) // 2)
         question = min(QUESTION_TOKENS, positions_of(self._model) - fixed - answer)
         for size in _group_sizes(count, total := fixed + question + answer):
-            text, cache = torch.tensor([frame.opening] * size), {}
+            text, cache = torch.tensor([frame.opening] * size), dict[str, Any]()
             forced: list[deque[int]] = [deque() for _ in range(size)]
             starts = [0] * size  # of the answers
             for position in range(len(frame.opening), total):
-                tokens = self._next_tokens(text, cache)[:, 0].tolist()
+                tokens, last = self._next_tokens(text, cache)[:, 0].tolist(), text[:, -1].tolist()
                 for row, token in enumerate(tokens):
-                    ended = token in frame.ends and position > len(frame.opening)
-                    if not starts[row] and (ended or position == len(frame.opening) + question):
+                    asked = position - len(frame.opening)
+                    ended = asked > 0 and token in frame.ends
+                    enough = last[row] in frame.marks and asked > row % 8 * question // 12
+                    if not starts[row] and (ended or enough or asked == question):
                         forced[row] += frame.between
                         starts[row] = position + len(frame.between)
                     tokens[row] = forced[row].popleft() if forced[row] else token

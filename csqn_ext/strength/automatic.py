@@ -16,7 +16,7 @@ OPTIONS: dict[str, Any] = {
 DAMPING = 0.1
 STRENGTH = 20.0
 """λ until a consolidation has measured one."""
-MARGIN = float(__import__("os").environ.get("MARGIN", 6.0))
+MARGIN = 6.0
 """The penalty over the true drift: λ is this, times the factor by which B falls short."""
-WITH_KEPT_SAMPLES = float(__import__("os").environ.get("SHARE", 0.3))
+WITH_KEPT_SAMPLES = 0.3
 """The share of that λ for a task whose samples are kept, since they do the rest."""

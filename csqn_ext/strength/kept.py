@@ -106,11 +106,11 @@ class Kept:
     @classmethod
     def decode(cls, stored: Mapping[str, Any]) -> Kept:
         if "tasks" not in stored:  # before version 4 there was one
-            count, task = len(stored["batches"]), ("model_class", "needs_loss_fn", "interval")
+            count, keys = len(stored["batches"]), ("model_class", "needs_loss_fn", "interval")
             added = {"owners": [0] * count, "seeds": [0] * count, "recent": [stored["drift"]]}
-            stored = {**stored, **added, "tasks": [{k: stored[k] for k in task}], "autocast": None}
+            stored = {**stored, **added, "tasks": [{k: stored[k] for k in keys}], "autocast": None}
         given = {field.name: stored[field.name] for field in fields(cls)}
-        kept = cls(**given | {"tasks": [KeptTask(**task) for task in stored["tasks"]]})
+        kept = replace(cls(**given), tasks=[KeptTask(**task) for task in stored["tasks"]])
         counts = set(map(len, (kept.batches, kept.references, kept.owners, kept.seeds)))
         if counts != {len(kept.batches) or -1} or set(kept.owners) != set(range(len(kept.tasks))):
             raise ValueError("the kept samples and their predictions do not match")

@@ -186,7 +186,7 @@ class Replay:
             group = dist.group.WORLD
         team = team_of(params, None, group)
         objective = objective_class(team)(runner.model, params, function, DEFAULT_BUDGET, team)
-        dtype = kept.autocast and getattr(torch, kept.autocast)
+        dtype = getattr(torch, kept.autocast) if kept.autocast else None
         with (
             torch.inference_mode(False),
             torch.autocast(params[0].device.type, dtype, enabled=dtype is not None),

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from .. import last_resort
+from .names import Names
+
 
 class KnownModels:
     """Those that the user has named, and those that a forward pass has shown; the latest first.
@@ -36,6 +39,12 @@ class KnownModels:
         trained = [p for p in members if p.requires_grad] or members
         model = max(self._models, key=lambda m: count_held(m, trained), default=None)
         return model if model is not None and count_held(model, trained) else None
+
+    def search(self, members: Sequence[Tensor], names: set[str]) -> None:
+        """The last resort. Prefers a module that has these names, and then the most members."""
+        found = sorted(last_resort.modules_holding(members), key=lambda m: -count_held(m, members))
+        for model in [m for m in found if names <= Names(m).tensors.keys()][:1] or found[:1]:
+            self.add(model, members)
 
     def watch(self, members: Sequence[Tensor], on_seen: Callable[[nn.Module], bool]) -> None:
         """Passes each outermost module that is called, and that has any of `members`, to the

@@ -109,6 +109,20 @@ class RunningStatistics:
                 address = Address.of(path, modules, present)
                 self.layers[layer] = self.layers[layer] if address.neighbour is None else address
 
+    def search(self, members: Sequence[Tensor]) -> None:
+        """The last resort for the missing layers, once a forward pass has run without them."""
+        count = len(self.missing)
+        for model in last_resort.modules_holding(members):
+            if self.missing:
+                self.update(model, members)
+        outcome = "neither held nor watched" if self.missing else "held only from now on"
+        self.missing.clear()
+        warnings.warn(
+            f"no forward pass has shown {count} normalization layers of the checkpoint, so their "
+            f"statistics are {outcome}. Pass model= to the optimizer, with all of its layers",
+            stacklevel=6,
+        )
+
     def check(self) -> None:
         """Warns once, when the statistics of a layer that is only watched have moved."""
         for layer, mean in () if self.warned else self._watched.items():

@@ -324,7 +324,7 @@ def test_chats_are_in_the_models_template_with_only_the_answers_labelled(name):
         assert prompt.startswith(("<start> user", "<start> system", "<s> [INST]"))
         assert prompt.endswith(("<end> <start> assistant", "[/INST]"))
         with_system += "<unk> <unk> <unk>" in prompt
-    assert with_system == (0 if name == "no system turn" else 4)
+    assert with_system == (0 if name == "no system turn" else 3)
     with pytest.raises(ValueError, match="chat template"):
         sample_batches(llama(), tokenizer(), length=8, chats=0.5)
 

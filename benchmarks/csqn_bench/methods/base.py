@@ -105,7 +105,7 @@ class Method:
 
     @property
     def nbytes(self) -> int:
-        return _nbytes(self.memory)
+        return bytes_in(self.memory)
 
     def state_dict(self) -> dict[str, Any]:
         return self.memory
@@ -114,9 +114,9 @@ class Method:
         self.memory = state
 
 
-def _nbytes(item: Any) -> int:
+def bytes_in(item: Any) -> int:
     if isinstance(item, Tensor):
         return item.nbytes
     if isinstance(item, (dict, list, tuple)):
-        return sum(map(_nbytes, item.values() if isinstance(item, dict) else item))
+        return sum(map(bytes_in, item.values() if isinstance(item, dict) else item))
     return 0

@@ -13,7 +13,7 @@ from csqn_ext import CSQNOptimizer
 
 from ..config import Config
 from ..models import Network
-from ..tasks import Samples
+from ..tasks import Batch, Samples
 from .base import Grid, Method, strengths
 from .coded_ct import coded_ct
 
@@ -47,12 +47,13 @@ class Penalized(Method):
         self.optimizer.optimizer = self.new_optimizer()
 
     def end_task(self, samples: Samples, head: int) -> None:
-        self.optimizer.consolidate(
-            self.model,
-            self.curvature_batches(samples),
-            lambda model, batch: F.cross_entropy(model(batch[0], head), batch[1]),
-            keep=self.keep,
-        )
+        self.consolidate(self.curvature_batches(samples), head)
+
+    def consolidate(self, batches: list[Batch], head: int) -> None:
+        def loss(model: Network, batch: Batch) -> Tensor:
+            return F.cross_entropy(model(batch[0], head), batch[1])
+
+        self.optimizer.consolidate(self.model, batches, loss, keep=self.keep)
 
     @property
     def nbytes(self) -> int:

@@ -184,10 +184,10 @@ class _Observer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func is getattr(F, "linear_cross_entropy", None):
+        if func == getattr(F, "linear_cross_entropy", "is not in this torch"):
             given = inspect.signature(func).bind(*args, **kwargs).arguments
             operands = (given.pop(k, None) for k in ("input", "linear_weight", "linear_bias"))
-            args, func = (F.linear(*operands),), F.cross_entropy  # type: ignore[arg-type]
+            args, func = (F.linear(*operands),), F.cross_entropy
             kwargs = {k: v for k, v in given.items() if k != "options" and v is not None}
         result = func(*args, **kwargs)
         if self.operands is not None:
