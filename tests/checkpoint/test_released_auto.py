@@ -7,11 +7,15 @@ import pytest
 import torch
 
 from csqn_ext import CSQNOptimizer
-from fixtures.record_auto import CASES, network, train, weights, wrap
+from fixtures.record_auto import network, train, weights, wrap
 from support import FIXTURES, assert_near, batches
 
-RECORDS = {v: torch.load(FIXTURES / f"auto-v{v}.pt", weights_only=True) for v in (2, 3)}
-EVERY_CASE = [pytest.param(c, marks=[pytest.mark.slow] * (c == "lora")) for c in CASES]
+RECORDS = {v: torch.load(FIXTURES / f"auto-v{v}.pt", weights_only=True) for v in (2, 3, 4)}
+EVERY_CASE = [
+    pytest.param(case, version, marks=[pytest.mark.slow] * (case == "lora"))
+    for version, record in RECORDS.items()
+    for case in record["cases"]
+]
 
 
 def from_checkpoint(case, saved):
@@ -41,16 +45,14 @@ def assert_goes_on(model, optimizer, saved, data, tolerance=1e-4):
     assert optimizer.drift() == (saved["drift"] and pytest.approx(saved["drift"], rel=0.01))
 
 
-@pytest.mark.parametrize("version", RECORDS)
-@pytest.mark.parametrize("case", EVERY_CASE)
+@pytest.mark.parametrize(("case", "version"), EVERY_CASE)
 @pytest.mark.parametrize("load", [from_checkpoint, from_pickle])
 def test_training_goes_on(load, case, version):
     saved, data = RECORDS[version]["cases"][case], RECORDS[version]["data"]
     assert_goes_on(*load(case, saved), saved, data, 0.05 if case == "bfloat16" else 1e-3)
 
 
-@pytest.mark.parametrize("version", RECORDS)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "version"), EVERY_CASE)
 def test_a_curvature_that_was_pickled_on_its_own(case, version):
     saved = RECORDS[version]["cases"][case]
     curvature = torch.load(io.BytesIO(saved["curvature"]), weights_only=False)
