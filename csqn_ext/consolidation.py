@@ -122,7 +122,7 @@ def consolidate(
             if keep or limit is not None:
                 kept = _kept(objective, batches, request, keep, draw_seed(generator))
         tasks, runner = state.curvature.tasks, _runner(request, team)
-        control, weight = strength.for_new_task(base.scale or base.guess, tasks, keep > 0)
+        control, weight = strength.for_new_task(base.scale, tasks, keep > 0)
         control = control.with_samples(strength, kept, runner, limit, state.params)
         if weight != 1:
             estimate.base = [term.scaled(weight) for term in estimate.base]
@@ -140,7 +140,7 @@ def consolidate(
             strategy=estimate.strategy,
             notes=(*objective.notes, *gaps),
             coverage=coverage,
-            scale=base.scale,
+            scale=base.measured,
         )
         return Outcome(state, report, control, modules)
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from support import Backend, backends
 
+os.environ.setdefault("HF_HUB_OFFLINE", "1")  # no test downloads anything
 settings.register_profile(
     "quick",
     derandomize=True,

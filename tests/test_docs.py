@@ -48,7 +48,7 @@ def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypa
     )
     monkeypatch.setattr("csqn_ext.integrations.transformers.SAMPLES", 16)
     exec(trainer, scope := {})
-    assert scope["trainer"].state.log_history[1]["csqn_drift"] > 0
+    assert scope["trainer"].state.log_history[-2]["csqn_penalty"] > 0
     exec(script, scope)
     assert 0 < scope["optimizer"].drift() < 0.04
     exec(lora, scope)

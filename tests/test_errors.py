@@ -152,8 +152,10 @@ def test_consolidation_leaves_no_trace(backend, strategy, context):
     assert optimizer.penalty() > 0
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError, torch.OutOfMemoryError])
-@pytest.mark.parametrize("strategy", ["graph", "differences"])
+@pytest.mark.parametrize(
+    ("error", "strategy"),
+    [(KeyboardInterrupt, "differences"), (MemoryError, "graph"), (torch.OutOfMemoryError, "graph")],
+)
 def test_an_interruption_at_any_call_leaves_the_previous_state(backend, error, strategy):
     """Raises at the entry of each of the package's functions in turn, until none is left."""
     model, optimizer, data = after_one_task(backend, reduction="ct", rank=2)

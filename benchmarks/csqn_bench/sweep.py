@@ -42,7 +42,7 @@ def variants(
                 rank, reduction = match[2] and int(match[2]), match[3] and match[3].lower()
                 wanted.append((by_label[match[1]], rank or None, reduction))
     else:
-        for name in names or methods.built_in():
+        for name in names or (name for name in methods.built_in() if name in NAMES):
             takes = methods.find(name).defaults
             every_rank: Sequence[int | None] = ranks if ranks and "rank" in takes else [None]
             every_reduction: Sequence[str | None] = (

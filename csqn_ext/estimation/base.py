@@ -40,10 +40,10 @@ class Base:
     """One task's base, and what `auto` has found out about its scale."""
 
     terms: TermSum
-    guess: float | None = None
-    """For an eigenbasis: the factor by which a rule of thumb expects it to fall short."""
     scale: float | None = None
-    """The same factor, if it was measured."""
+    """For an eigenbasis: the factor by which it is taken to fall short of the true drift."""
+    measured: float | None = None
+    """That factor as the probes gave it."""
 
 
 def estimate_base(
@@ -94,14 +94,18 @@ def _eigenbasis(
         sites = [replace(site, weight=found.get(id(site.weight), site.weight)) for site in sites]
         terms = _eigen_terms(objective, batches, settings, state, sites, tempering, seed)
     _check(base := TermSum(state.curvature.layout, tuple(terms)), objective)
-    guess, scale = _guessed_scale(len(base.layers), tempering.predictions), None
+    layers, measured = len(base.layers), None
+    guess = _guessed_scale(layers, tempering.predictions)
     if measures and not tempering.unknown:
-        scale = measure_scale(objective, batches, base, tempering, seed + (1 << 32), guess)
-    if scale is not None and tempering.mixed:
-        scale = max(scale, 1.0)  # the probes do not see the drift of the other terms
-    if measures and (scale is None or tempering.mixed):
+        measured = measure_scale(objective, batches, base, tempering, seed + (1 << 32), guess)
+    if measures and (measured is None or tempering.mixed):
         objective.note_once("the scale is rough: it could not be measured on all of the loss")
-    return Base(base, guess, scale)
+    if measured is None:
+        return Base(base, guess)
+    # Probes stay near the anchor, where a small model that is sure of its answers hardly reacts.
+    floor = min(_guessed_scale(min(layers, 16), tempering.predictions) / 2, 10 * measured)
+    # They do not see the drift of a term with no known likelihood either.
+    return Base(base, max(measured, floor, float(tempering.mixed)), measured)
 
 
 def _guessed_scale(layers: int, predictions: float) -> float:

@@ -43,7 +43,7 @@ def frames_of(tokenizer: Any, most_tokens: float) -> list[ChatFrame]:
     marks = frozenset(token for tokens in sentences for token in tokens[-1:]) - special
     for system in ([], [{"role": "system", "content": SYSTEM_TURN}]):
         try:
-            first, second = (_tokens(tokenizer, core, system, word) for word in questions)
+            first, second = _two_chats(tokenizer, core, system, questions)
         except TemplateError:  # as Gemma's refuses a system turn
             continue
         # The frame is what two chats with different questions have in common.
@@ -55,17 +55,17 @@ def frames_of(tokenizer: Any, most_tokens: float) -> list[ChatFrame]:
     return frames
 
 
-def _tokens(tokenizer: Any, core: Any, system: list[dict[str, Any]], question: str) -> list[int]:
-    """The templates of multimodal models take a turn only as a list of parts."""
-    turns = [*system, {"role": "user", "content": question}]
-    parts = [{**turn, "content": [{"type": "text", "text": turn["content"]}]} for turn in turns]
-    texts = (
-        tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
-        for chat in (turns, parts)
-    )
-    return core.encode(
-        next((t for t in texts if re.search(rf"\b{question}\b", t)), ""), add_special_tokens=False
-    )
+def _two_chats(
+    tokenizer: Any, core: Any, system: list[Any], questions: list[str]
+) -> list[list[int]]:
+    """The tokens up to the answer. Multimodal templates take a turn only as a list of parts."""
+    chats = [[*system, {"role": "user", "content": question}] for question in questions]
+    parts = [[t | {"content": [{"type": "text", "text": t["content"]}]} for t in c] for c in chats]
+    for form in (chats, parts):
+        texts = tokenizer.apply_chat_template(form, tokenize=False, add_generation_prompt=True)
+        if texts[0] != texts[1]:
+            break
+    return [core.encode(text, add_special_tokens=False) for text in texts]
 
 
 def _common(first: list[int], second: list[int]) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -134,7 +135,7 @@ def run(objective: Objective, batch: Any, seed: int) -> Forward:
 def paired(kept: Sequence[Reference], forward: Forward) -> list[tuple[Reference, Predictions]]:
     """Each reference, on the model's device, with the term of the loss that it was taken from."""
     counted = (p for p in forward.terms if p.weights.any())  # before version 4, these in order
-    found = [forward.terms[int(r["term"])] if "term" in r else next(counted) for r in kept]
+    found = [forward.terms[r["term"]] if "term" in r else next(counted) for r in kept]
     return [(nests.to_device(r, p.output.device), p) for r, p in zip(kept, found, strict=True)]
 
 
@@ -159,14 +160,15 @@ def choose(objective: Objective, batches: Batches, keep: int, seed: int, functio
 
     own = _spread(batches, keep / batches.total_samples()) if keep else batches.peek(MAX_BATCHES)
     offered = team.gather([(nests.stored_copy(batch), size) for batch, size in own])
-    pieces = [piece for found in offered for piece in found]
     if keep:
-        pieces = list(_up_to(pieces, keep))
+        in_turn = itertools.chain.from_iterable(itertools.zip_longest(*offered))
+        pieces = list(_up_to(filter(None, in_turn), keep))
         remember(pieces[0][0], seed)
         interval = STEPS_PER_PULL if rows > pieces[0][1] else 1
         if interval == 1:  # half a batch at every step
             pieces = [half for piece in pieces for half in _halves(*piece)]
     else:
+        pieces = next(filter(None, offered))
         largest = max(size for _, size in pieces)
         pieces = list(_enough(pieces, lambda batch: remember(batch, seed)))
         interval = STEPS_PER_BATCH * math.ceil(sum(size for _, size in pieces) / largest)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +18,7 @@ TOP_CLASSES = 32
 TEMPERATURE = 2.0
 """At which a classifier's predictions are pulled back, so that its unlikely classes count too."""
 
-Reference = dict[str, Tensor]
+Reference = dict[str, Any]
 """One term of the loss, for R kept rows of C numbers each:
 
     rows     (R,)          their indices among the term's rows
@@ -33,11 +34,14 @@ def remember(term: int, found: Predictions, noise: torch.Generator, absolute: bo
     """The drift is a mean over predictions, or with `absolute` has the weights of the loss."""
     rows = found.counted_rows()
     rows = rows[:: 1 + (len(rows) - 1) // MAX_ROWS]
-    total = found.weights.sum().float()
+    total, values = found.weights.sum().item(), _values(found, rows)
     shares = found.weights[rows].float() / found.weights[rows].sum() * (total if absolute else 1)
-    values, width = _values(found, rows), torch.tensor(found.shape[1])
-    kept = {"rows": rows, "term": torch.tensor(term), "width": width}
-    kept["weight"] = torch.ones_like(total) if absolute else total
+    kept = {
+        "rows": rows,
+        "term": term,
+        "width": found.shape[1],
+        "weight": 1.0 if absolute else total,
+    }
     if not isinstance(found, Categorical):
         return kept | {"values": values, "masses": shares}
     masses = values.exp()

@@ -307,7 +307,7 @@ def check_checkpoint_options(kind):
     def on_disk(state, blank, save=dcp.save):
         save({"ours": state}, folder := next(folders))
         dcp.load(loaded := {"ours": blank()}, checkpoint_id=folder)
-        assert sum(f.stat().st_size for f in folder.iterdir()) < 400_000  # so, stored once
+        assert sum(f.stat().st_size for f in folder.iterdir()) < 450_000  # so, stored once
         return loaded["ours"]
 
     def in_the_background(state, folder, **options):

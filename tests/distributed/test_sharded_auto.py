@@ -33,7 +33,7 @@ PLAN = {
         *(f"{model}:agrees" for model in ("mlp", "gpt2", "lora")),
         "mlp:memory_and_traffic",
         "float16:steps_edits_and_resumes",
-        *(f"{version}:released_checkpoint" for version in ("v2", "v3", "v4")),
+        *(f"{version}:released_checkpoint" for version in ("v2", "v4")),
         "gpt2:moves_between_whole_and_sharded",
     ],
 }

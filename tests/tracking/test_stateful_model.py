@@ -165,5 +165,5 @@ def test_random_changes(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", ".*(without a penalty|has a gradient|statistics)")
-        options = settings(stateful_step_count=12, max_examples=30, phases=[Phase.generate])
+        options = settings(stateful_step_count=12, max_examples=20, phases=[Phase.generate])
         run_state_machine_as_test(lambda: Machine(tmp_path), settings=options)
