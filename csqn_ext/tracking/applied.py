@@ -50,9 +50,8 @@ class OnGradientRead(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._read:
-            self.wrote_afterwards |= (
-                func.__name__ == "__set__" or func.__name__[-2:].count("_") == 1
-            )
+            in_place = func.__name__.endswith("_") and not func.__name__.endswith("__")
+            self.wrote_afterwards |= in_place or func.__name__ == "__set__"
         elif func == Tensor.grad.__get__:  # type: ignore[union-attr]
             self._read = True
             self._action()
