@@ -9,6 +9,8 @@ from collections.abc import Collection
 
 import torch
 
+from .transfers import fetch
+
 
 class SlowPathWarning(UserWarning):
     """The results are right, but a faster way to get them could not be used."""
@@ -63,8 +65,8 @@ def check_tensor(name: str, value: object, shape: tuple[int | str, ...]) -> torc
     return value.detach()
 
 
-def all_finite(tensor: torch.Tensor) -> bool:
-    """`isfinite(tensor).all()`, without a temporary of the tensor's size."""
-    if tensor.numel() == 0 or not tensor.is_floating_point():
-        return True
-    return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
+def all_finite(*tensors: torch.Tensor) -> bool:
+    """`isfinite(tensor).all()` for each, without a temporary of a tensor's size."""
+    floats = (t.detach() for t in tensors if t.numel() and t.is_floating_point())
+    ends = fetch([end for tensor in floats for end in torch.aminmax(tensor)])
+    return all(map(math.isfinite, ends))

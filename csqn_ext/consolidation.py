@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import precision
 from .checks import all_finite, check_choice, check_count, check_tensor
 from .curvature.adapters import Adapters
 from .curvature.anchor import Anchor
@@ -28,7 +29,8 @@ from .distributed.groups import Replicas, team_of
 from .distributed.team import Team
 from .estimation import memory
 from .estimation.base import estimate_base
-from .estimation.data.batches import Batches
+from .estimation.data.batches import LONGEST_STREAM, Batches
+from .estimation.data.drawing import Need
 from .estimation.low_rank import nystrom, quasi_newton
 from .estimation.low_rank.probes import draw_probes, draw_seed, probe_generator
 from .estimation.objective import LossFn, Objective
@@ -111,7 +113,8 @@ def consolidate(
         )
         generator = probe_generator(request.generator, state.curvature.tasks, team)
         memory.check_fits(state.curvature, settings)
-        batches = Batches(request.data, request.max_samples, request.progress, team)
+        need = Need(team.size, keep) if settings.automatic else None
+        batches = Batches(request.data, request.max_samples, request.progress, team, need=need)
         with objective.evaluating(settings.rank > 0 or settings.base != "eigen"), batches:
             with _modules_that_run(model, team) as modules:
                 base = estimate_base(objective, batches, settings, state, generator)
@@ -121,6 +124,7 @@ def consolidate(
             kept = None
             if keep or limit is not None:
                 kept = _kept(objective, batches, request, keep, draw_seed(generator))
+            _note_the_draw(batches, objective)
         tasks, runner = state.curvature.tasks, _runner(request, team)
         control, weight = strength.for_new_task(base.scale, tasks, keep > 0)
         control = control.with_samples(strength, kept, runner, limit, state.params)
@@ -156,6 +160,22 @@ def add_task(
             settings.check_shardable()
         estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
+
+
+def _note_the_draw(batches: Batches, objective: Objective) -> None:
+    everyone = objective.team.gather((batches.out_of, batches.samples, batches.cut_short))
+    if any(out_of for out_of, _, _ in everyone):
+        total = sum(out_of or samples for out_of, samples, _ in everyone)
+        objective.note_once(
+            f"the {batches.total_samples():,} samples were drawn from all over the task's "
+            f"{total:,}; max_samples= takes the first so many instead"
+        )
+    if any(cut_short for _, _, cut_short in everyone):
+        objective.note_once(
+            f"data has no length and may be endless, so only its first {LONGEST_STREAM:,} batches "
+            "were read. Give it a __len__ to have all of it read, or pass max_samples=",
+            warn=True,
+        )
 
 
 def _kept(objective: Objective, batches: Batches, request: Request, keep: int, seed: int) -> Kept:
@@ -263,8 +283,9 @@ def _with_task(
 ) -> Protection:
     curvature = state.curvature
     anchor = Anchor.of(state.params, curvature.like)
-    if not all(map(all_finite, anchor.packs.values())):
+    if not all_finite(*anchor.packs.values()):
         raise ValueError("the protected parameters hold NaN or infinity; training has diverged")
     context = MergeContext(curvature.layout, curvature.like.dtype, settings, team)
     terms = [*estimate.base, LowRank.of_task(estimate.factors, curvature.like, context)]
-    return replace(state, curvature=curvature.with_task(terms, anchor, context))
+    with precision.exactly(curvature.like.device):
+        return replace(state, curvature=curvature.with_task(terms, anchor, context))

@@ -21,7 +21,7 @@ from .settings import Settings
 from .strength.control import StrengthControl
 from .tracking import handover
 from .tracking.applied import AppliedMark, OnGradientRead
-from .tracking.models import KnownModels, count_held
+from .tracking.models import KnownModels, check_not_offloaded, count_held
 from .tracking.protection import Protection
 from .tracking.statistics import RunningStatistics, running_mean
 
@@ -170,6 +170,7 @@ class Engine:
         if request.max_drift is not None and not self.strength.base:
             raise ValueError("max_drift steers the strength from where it is, so it must not be 0")
         self.name_model(request.model)
+        check_not_offloaded(request.model)
         penalty = self.penalty().item()
         with torch.inference_mode(False):
             state = self._updated(self.protection.members)  # with the names that `model` has

@@ -28,7 +28,7 @@ from .settings import Reduction, Settings
 from .strength import automatic
 from .strength.control import StrengthControl
 from .tracking import lora, protection
-from .tracking.models import count_held
+from .tracking.models import check_not_offloaded, count_held
 from .tracking.names import Names
 
 
@@ -133,6 +133,8 @@ class CSQNOptimizer(Optimizer):
             engine.name_model(model)
             if not count_held(model, engine.protection.members):
                 raise ValueError("model has none of the optimizer's parameters")
+            if hasattr(model, "hf_device_map"):  # any other may yet get its values
+                check_not_offloaded(model)
         if base == "eigen" and lora.in_use():  # refuses other adapters now, and not after training
             trained = engine.protection.trained()
             for holder in list(engine.models) or last_resort.modules_holding(trained)[:1]:
@@ -261,7 +263,8 @@ class CSQNOptimizer(Optimizer):
             data: Any iterable of batches.
             loss_fn: `loss_fn(model, batch)` returns the batch's mean loss. By default it is
                 cross-entropy on `(x, y)`, or `model(**batch).loss` for a dict with "labels".
-            max_samples: Use only the first so many samples.
+            max_samples: Use only the first so many samples. Without it, `auto` draws a few thousand
+                from all over a large task, and the other configurations use them all.
             generator: The source of the probes; by default derived from the global seed.
             reset_optimizer: Also clear the inner optimizer's state, such as Adam's moments.
             strategy: How to compute Hessian-vector products; see `csqn_ext.hvp`.
@@ -319,6 +322,7 @@ class CSQNOptimizer(Optimizer):
         """
         engine = self._engine
         engine.name_model(model)
+        check_not_offloaded(model)
         with torch.inference_mode(False):
             state, recommended = curvature_file.load(Path(path), model, engine.follow())
         strength = engine.strength.for_curvature(recommended)

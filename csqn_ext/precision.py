@@ -25,18 +25,37 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 @contextlib.contextmanager
+def exactly(device: torch.device) -> Iterator[None]:
+    """Meanwhile, each matrix product on this kind of device is in the dtype of its operands."""
+    with (
+        torch.autocast(device.type, enabled=False),
+        without_tf32() if device.type == "cuda" else contextlib.nullcontext(),
+    ):
+        yield
+
+
+@contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
-    """TF32, which cuDNN uses by default, keeps 10 bits: too few for differences of gradients."""
+    """TF32, which cuDNN uses by default, keeps 10 bits: too few for differences of gradients.
+
+    torch has older and newer switches for it, and reading the older raises an error while the two
+    disagree. `cudnn.flags` reads them. So both are set, unless the user's disagree already.
+    """
     cuda, cudnn = torch.backends.cuda, torch.backends.cudnn
-    switches: list[tuple[object, str, object]]
+    newer = (cuda.matmul, cudnn.conv, cudnn.rnn) if hasattr(cudnn, "conv") else ()
     with contextlib.ExitStack() as stack:
-        if hasattr(cudnn, "conv"):  # the older switches raise once a user has touched these
-            switches = [
-                (owner, "fp32_precision", "ieee") for owner in (cuda.matmul, cudnn.conv, cudnn.rnn)
-            ]
-        else:
-            switches = [(owner, "allow_tf32", False) for owner in (cuda.matmul, cudnn)]
-        for owner, name, value in switches:
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
+        for owner in newer:
+            stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+        with contextlib.suppress(RuntimeError):
+            if (level := torch.get_float32_matmul_precision()) != "highest":
+                if newer:  # the older switch sets oneDNN's too
+                    onednn = torch.backends.mkldnn.matmul
+                    stack.callback(setattr, onednn, "fp32_precision", onednn.fp32_precision)
+                stack.callback(torch.set_float32_matmul_precision, level)
+                torch.set_float32_matmul_precision("highest")
+        with contextlib.suppress(RuntimeError):
+            stack.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
+        for owner in newer:
+            owner.fp32_precision = "ieee"
         yield

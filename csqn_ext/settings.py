@@ -49,6 +49,11 @@ class Settings:
         object.__setattr__(self, "power_iterations", iterations)
 
     @property
+    def automatic(self) -> bool:
+        """Whether `auto` made them, which alone sets a damping."""
+        return self.damping > 0
+
+    @property
     def columns_per_task(self) -> int:
         """The most columns that one task can add, and the size that CT and BTREE reduce to."""
         return 2 * self.rank if self.method == "bfgs" else self.rank

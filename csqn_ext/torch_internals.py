@@ -63,6 +63,12 @@ def saved_names(node: Any) -> list[str]:
     return [name.removeprefix(prefix) for name in dir(node) if name.startswith(prefix)]
 
 
+def saved_settings(node: Any) -> list[Any]:
+    """All else that it kept, such as sizes and dimensions."""
+    names = {name.removeprefix("_saved_") for name in dir(node) if name.startswith("_saved_")}
+    return [saved_value(node, name) for name in sorted(names.difference(saved_names(node)))]
+
+
 def saved_value(node: Any, name: str) -> Any:
     return getattr(node, f"_saved_{name}")
 

@@ -48,7 +48,7 @@ def imported(path):
 
 
 BOTTOM_TO_TOP = [
-    *("_version", "checks", "precision", "settings", "torch_internals", "parameters"),
+    *("_version", "transfers", "checks", "precision", "settings", "torch_internals", "parameters"),
     *("last_resort", "distributed", "curvature", "tracking", "kernels", "estimation", "strength"),
     *("consolidation", "engine", "checkpoint", "optimizer", "merging", "tuning", "integrations"),
     *("__init__", "__main__"),

@@ -90,26 +90,25 @@ class AdaptedWeight(LocalBlock):
 
     def solutions(self, parts: Sequence[Tensor], damping: float) -> Iterator[Pieces]:
         """For U alone: with V at its anchor, the Hessian is G ⊗ s² V A Vᵀ. While V is zero, as it
-        is at first on an embedding, the same for V."""
-        assert self.link is not None
-        side = 0 if self.anchors[1].any() else 1
-        factor, other = self.factor(side), self.anchors[1 - side].to(self.inputs.values)
-        gram = self.link.scaling**2 * self._times(1 - side, other) @ other.T
-        mixing = (
-            torch.linalg.pinv(gram.cpu().double(), hermitian=True).to(gram.dtype).to(gram.device)
-        )
-        inverse = factor.with_values((factor.values + damping).reciprocal())
-        for rows in self._matrices(parts, 1)[side]:
-            padded = F.pad(rows, (0, len(factor.values) - rows.shape[1]))
-            solved, index = mixing @ inverse.times(padded)[:, : rows.shape[1]], self.indices[side]
-            yield [(index, (solved if side else solved.T).reshape(parts[index].shape[1:]))]
+        is at first on an embedding, the same for V. The host need not know which it is."""
+        has_down = self.anchors[1].any()
+        sides = (self._solved(parts, side, damping) for side in (0, 1))
+        for up, down in zip(*sides, strict=True):
+            pieces = up.where(has_down, 0).T, down.where(~has_down, 0)
+            pairs = zip(self.indices, pieces, strict=True)
+            yield [(i, piece.reshape(parts[i].shape[1:])) for i, piece in pairs]
 
-    def merged(self, new: AdaptedWeight, context: MergeContext) -> AdaptedWeight:
-        width = len(new.inputs.values)
-        inputs = new.inputs.widened(torch.arange(width), len(self.inputs.values))
-        pairs = (self.outputs, self.inputs), (new.outputs, inputs)
-        outputs, inputs = merged_factors(pairs, context)
-        return replace(self, outputs=outputs, inputs=inputs, link=new.link)
+    @classmethod
+    def merged(
+        cls, pairs: Sequence[tuple[AdaptedWeight, AdaptedWeight]], context: MergeContext
+    ) -> list[AdaptedWeight]:
+        sums = []
+        for old, new in pairs:
+            places = torch.arange(len(new.inputs.values), device=new.inputs.values.device)
+            inputs = new.inputs.widened(places, len(old.inputs.values))
+            sums.append([(old.outputs, old.inputs), (new.outputs, inputs)])
+        found = zip(pairs, merged_factors(sums, context), strict=True)
+        return [replace(old, outputs=g, inputs=a, link=new.link) for (old, new), (g, a) in found]
 
     def rearranged(self, change: Rearrangement) -> AdaptedWeight:
         if self.link is None:
@@ -167,6 +166,18 @@ class AdaptedWeight(LocalBlock):
         """The factor that meets U for side 0, and the one that meets V for side 1."""
         assert self.link is not None
         return self.inputs if side != self.link.flipped else self.outputs
+
+    def _solved(self, parts: Sequence[Tensor], side: int, damping: float) -> Tensor:
+        """(M, r, width): the solution for Uᵀ or V, with the other at its anchor."""
+        assert self.link is not None
+        factor, other = self.factor(side), self.anchors[1 - side].to(self.inputs.values)
+        gram = self.link.scaling**2 * self._times(1 - side, other) @ other.T
+        ridge = len(gram) * torch.finfo(gram.dtype).eps * gram.diagonal().max()
+        gram.diagonal().add_(ridge.where(ridge > 0, 1))
+        inverse = factor.with_values((factor.values + damping).reciprocal())
+        rows = self._matrices(parts, 1)[side]
+        padded = F.pad(rows, (0, len(factor.values) - rows.shape[2]))
+        return torch.linalg.inv_ex(gram).inverse @ inverse.times(padded)[..., : rows.shape[2]]
 
     def _matrices(self, parts: Sequence[Tensor], leading: int = 0) -> tuple[Tensor, Tensor]:
         """Uᵀ and V, each with r rows."""

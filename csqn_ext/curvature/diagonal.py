@@ -98,6 +98,8 @@ class Diagonal(Term):
         return self.values.nbytes
 
     def bytes_to_add(self, layout: Layout, settings: Settings, dtype: torch.dtype) -> float:
+        if settings.base == "eigen" and not settings.rank:
+            return 2 * layout.size  # the anchor alone, which may have 16 bits
         return _VECTORS * layout.size * dtype.itemsize
 
     def encode(self, layout: Layout) -> dict[str, Any]:

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..settings import Settings
+from ..transfers import numbers
 from .layered import LayerBlock, LayeredTerm
 from .matrix import LayerMatrix
-from .spectral import SpectralFactor, weighted_sum
+from .spectral import SpectralFactor, agreed
+from .spectral_sums import Sum, weighted_sums
 from .term import Layout, MergeContext, Rearrangement
 
 Factors = tuple[SpectralFactor, SpectralFactor]
@@ -39,15 +41,26 @@ class EigenFactors(LayerBlock):
         return self.outputs.times(self.inputs.times(matrix).mT).mT
 
     def solve(self, stack: Sequence[Tensor], damping: float) -> Iterator[Tensor]:
-        values = torch.outer(self.outputs.values, self.inputs.values).add_(damping)
-        return (self.rotate_out(self.rotate_in(matrix) / values) for matrix in stack)
+        rows, columns = self.outputs.values[:, None], self.inputs.values
+        for matrix in stack:
+            matrix = self.rotate_in(matrix)
+            if damping:
+                matrix.div_((rows * columns).add_(damping))
+            else:  # with no temporary of the matrix's size
+                matrix.div_(rows).div_(columns)
+            matrix = self.inputs.rotate_out(matrix)
+            yield self.outputs.rotate_out(matrix.mT).mT
 
     def diagonal(self) -> Tensor:
         return torch.outer(self.outputs.diagonal(), self.inputs.diagonal())
 
-    def merged(self, new: EigenFactors, context: MergeContext) -> EigenFactors:
-        pairs = (self.outputs, self.inputs), (new.outputs, new.inputs)
-        return EigenFactors(self.matrix, *merged_factors(pairs, context))
+    @classmethod
+    def merged(
+        cls, pairs: Sequence[tuple[EigenFactors, EigenFactors]], context: MergeContext
+    ) -> list[EigenFactors]:
+        sums = [[(block.outputs, block.inputs) for block in pair] for pair in pairs]
+        found = zip(pairs, merged_factors(sums, context), strict=True)
+        return [cls(old.matrix, *factors) for (old, _), factors in found]
 
     def rearranged(self, change: Rearrangement) -> EigenFactors:
         matrix, rows, columns = self.matrix.rearranged(change)
@@ -76,20 +89,22 @@ class EigenFactors(LayerBlock):
         return cls(matrix, *(SpectralFactor.decode(stored, side, n, like) for side, n in sides))
 
 
-def merged_factors(pairs: Sequence[Factors], context: MergeContext) -> Factors:
-    """One product for a sum of products. It keeps both partial traces, as the Kronecker term's
-    merge does. One process computes it for all, since eigenvectors are not unique."""
+def merged_factors(sums: Sequence[Sequence[Factors]], context: MergeContext) -> list[Factors]:
+    """One product for each sum of products. It keeps both partial traces, as the Kronecker term's
+    merge does."""
 
     def merge() -> list[SpectralFactor]:
-        traces = [(g.values.sum().item(), a.values.sum().item()) for g, a in pairs]
-        total = sum(g * a for g, a in traces)
-        outputs = [(a, pair[0]) for (_, a), pair in zip(traces, pairs, strict=True)]
-        inputs = [(g / total, pair[1]) for (g, _), pair in zip(traces, pairs, strict=True)]
-        sums = (weighted_sum(side, context.settings.directions) for side in (outputs, inputs))
-        return [factor.to(torch.device("cpu")) for factor in sums]
+        read = iter(numbers([f.values.sum() for pairs in sums for pair in pairs for f in pair]))
+        sides: list[Sum] = []
+        for pairs in sums:
+            traces = [(next(read), next(read)) for _ in pairs]
+            total = sum(g * a for g, a in traces)
+            sides.append([(a, pair[0]) for (_, a), pair in zip(traces, pairs, strict=True)])
+            sides.append([(g / total, pair[1]) for (g, _), pair in zip(traces, pairs, strict=True)])
+        return weighted_sums(sides, context.settings.directions)
 
-    outputs, inputs = (f.to(pairs[0][0].values.device) for f in context.team.from_first(merge))
-    return outputs, inputs
+    found = [factor.to(sums[0][0][0].values.device) for factor in agreed(context.team, merge)]
+    return list(zip(found[::2], found[1::2], strict=True))
 
 
 class Eigenbasis(LayeredTerm[EigenFactors]):

@@ -49,15 +49,21 @@ class KroneckerFactors(LayerBlock):
     def diagonal(self) -> Tensor:
         return torch.outer(self.outputs.diagonal(), self.inputs.diagonal())
 
-    def merged(self, new: KroneckerFactors, context: MergeContext) -> KroneckerFactors:
+    @classmethod
+    def merged(
+        cls, pairs: Sequence[tuple[KroneckerFactors, KroneckerFactors]], context: MergeContext
+    ) -> list[KroneckerFactors]:
         """G adds up, and A is the mean weighted by the trace of G.
 
         The result keeps both partial traces of the sum of the two products, and is that sum
         whenever the tasks agree in either factor up to scale.
         """
-        outputs = self.outputs + new.outputs
-        inputs = self.inputs.lerp(new.inputs, new.outputs.trace() / outputs.trace())
-        return replace(self, inputs=inputs, outputs=outputs)
+        found = []
+        for old, new in pairs:
+            outputs = old.outputs + new.outputs
+            inputs = old.inputs.lerp(new.inputs, new.outputs.trace() / outputs.trace())
+            found.append(replace(old, inputs=inputs, outputs=outputs))
+        return found
 
     def rearranged(self, change: Rearrangement) -> KroneckerFactors:
         def widened(factor: Tensor, places: Tensor, width: int) -> Tensor:

@@ -49,8 +49,10 @@ class LocalBlock(ABC):
         """For each row of a stack, the result of `Term.solve` on this block's parameters."""
         return iter(())
 
+    @classmethod
     @abstractmethod
-    def merged(self: B, new: B, context: MergeContext) -> B: ...
+    def merged(cls: type[B], pairs: Sequence[tuple[B, B]], context: MergeContext) -> list[B]:
+        """One block for each pair of an old and a new one."""
 
     @abstractmethod
     def rearranged(self: B, change: Rearrangement) -> B: ...
@@ -160,9 +162,9 @@ class LayeredTerm(Term, Generic[B]):
 
     def merged(self: L, new: L, context: MergeContext) -> tuple[Term]:
         layers = {layer.key: layer for layer in self.layers}
-        for layer in new.layers:
-            earlier = layers.get(layer.key)
-            layers[layer.key] = layer if earlier is None else earlier.merged(layer, context)
+        pairs = [(layers[layer.key], layer) for layer in new.layers if layer.key in layers]
+        merged = self.block.merged(pairs, context) if pairs else []
+        layers |= {layer.key: layer for layer in (*new.layers, *merged)}
         return (replace(self, layers=tuple(layers.values())),)
 
     def rearranged(self: L, change: Rearrangement) -> L:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import precision
 from ..checks import check_tensor
+from ..distributed.team import Team
 
-_SUBSPACE_ITERATIONS = 3
+T = TypeVar("T")
+
 _TIED = 1e-6
+_STACK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,8 @@ class SpectralFactor:
     """Q diag(values) Qᵀ, where Q = I − Y T Yᵀ is the product of k Householder reflections.
 
     Q is a whole orthogonal matrix whose first k columns are a factor's leading eigenvectors. It
-    takes k · n numbers to store, and 4k operations per element to apply.
+    takes k · n numbers to store, and 4k operations per element to apply. A *stack* of factors has
+    one more dimension in front.
     """
 
     reflectors: Tensor
@@ -35,52 +39,60 @@ class SpectralFactor:
     def along(cls, directions: Tensor) -> SpectralFactor:
         """The basis that starts with these orthonormal (n, k) directions, with all values zero."""
         packed, scales = torch.geqrf(directions)
-        reflectors = packed.tril(-1)
-        reflectors.diagonal().fill_(1)
-        return cls((reflectors * scales.sqrt()).contiguous(), directions.new_zeros(len(directions)))
+        packed.tril_(-1).diagonal(0, -2, -1).fill_(1)
+        reflectors = packed.mul_(scales.sqrt().unsqueeze(-2)).contiguous()
+        return cls(reflectors, directions.new_zeros(directions.shape[:-1]))
+
+    @classmethod
+    def stack(cls, factors: Sequence[SpectralFactor]) -> SpectralFactor:
+        """Of one width. Reflectors of zeros, which do nothing, fill up the shorter ones."""
+        most = max(factor.reflectors.shape[1] for factor in factors)
+        padded = [F.pad(f.reflectors, (0, most - f.reflectors.shape[1])) for f in factors]
+        return cls(torch.stack(padded), torch.stack([factor.values for factor in factors]))
+
+    def unstacked(self, counts: Tensor) -> list[SpectralFactor]:
+        """Copies of a stack's factors, each with so many of its reflectors."""
+        each = zip(self.reflectors, self.values, counts.tolist(), strict=True)
+        layout = torch.contiguous_format
+        return [SpectralFactor(y[:, :k].clone(memory_format=layout), v.clone()) for y, v, k in each]
 
     @classmethod
     def on_axes(cls, values: Tensor) -> SpectralFactor:
-        return cls(values.new_zeros(len(values), 0), values)
+        return cls(values.new_zeros(*values.shape, 0), values)
 
     @functools.cached_property
     def mixing(self) -> Tensor:
         """T, (k, k)."""
-        with (
-            torch.autocast(self.values.device.type, enabled=False),
-            torch.inference_mode(False),
-            precision.without_tf32() if self.values.is_cuda else contextlib.nullcontext(),
-        ):
-            gram = self.reflectors.T @ self.reflectors
-            halves = (gram.diagonal() / 2).masked_fill_(gram.diagonal() == 0, 1)
-            identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-            inverse = gram.triu(1) + halves.diag()
+        with precision.exactly(self.values.device), torch.inference_mode(False):
+            gram = self.reflectors.mT @ self.reflectors
+            squares = gram.diagonal(0, -2, -1)
+            inverse = gram.triu(1) + (squares / 2).masked_fill_(squares == 0, 1).diag_embed()
+            identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
             return torch.linalg.solve_triangular(inverse, identity, upper=True).contiguous()
 
     def rotate_in(self, rows: Tensor) -> Tensor:
         """rows · Q: their coordinates in this basis."""
-        y = self.reflectors.to(rows)
-        return rows - rows @ y @ self.mixing.to(rows) @ y.T
+        return _reflected(rows, self.reflectors.to(rows), self.mixing.to(rows))
 
     def rotate_out(self, rows: Tensor) -> Tensor:
         """rows · Qᵀ."""
-        y = self.reflectors.to(rows)
-        return rows - rows @ y @ self.mixing.to(rows).T @ y.T
+        return _reflected(rows, self.reflectors.to(rows), self.mixing.to(rows).mT)
 
     def times(self, rows: Tensor) -> Tensor:
         """rows · Q diag(values) Qᵀ."""
-        return self.rotate_out(self.rotate_in(rows) * self.values.to(rows))
+        values = self.values if self.values.ndim == 1 else self.values[:, None]
+        return self.rotate_out(self.rotate_in(rows).mul_(values.to(rows)))
 
     def diagonal(self) -> Tensor:
         """The matrix's diagonal on the original axes, (n,)."""
-        scaled = self.values[:, None] * self.reflectors
+        scaled = self.values[..., None] * self.reflectors
         weights = self.reflectors @ self.mixing
-        return _conjugated_diagonal(self.values, weights, self.reflectors, scaled)
+        return conjugated_diagonal(self.values, weights, self.reflectors, scaled)
 
     def values_of_diagonal(self, diagonal: Tensor) -> Tensor:
         """diag(Qᵀ diag(diagonal) Q)."""
         weights = self.reflectors @ self.mixing
-        return _conjugated_diagonal(diagonal, self.reflectors, weights, diagonal[:, None] * weights)
+        return conjugated_diagonal(diagonal, self.reflectors, weights, diagonal[:, None] * weights)
 
     def with_values(self, values: Tensor) -> SpectralFactor:
         return SpectralFactor(self.reflectors, values)
@@ -121,46 +133,49 @@ class SpectralFactor:
         return cls(*(t.to(like, copy=True).contiguous() for t in (reflectors, values)))
 
 
-def leading_eigenvectors(matrix: Tensor, most: int) -> Tensor:
-    """Up to `most` eigenvectors of a symmetric (n, n) matrix as columns, the largest first. Those
-    that tie with the smallest eigenvalue are left out, since rounding would decide them."""
-    values, vectors = torch.linalg.eigh(matrix)
-    distinct = int((values - values[0] > _TIED * values[-1]).sum())
-    return vectors.flip(1)[:, : min(most, distinct)]
+def leading_eigenvectors(matrices: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Up to `most` eigenvectors of each symmetric (n, n) matrix as columns, the largest first; and
+    how many count. Rounding would decide those that tie with the smallest eigenvalue."""
+    values, vectors = torch.linalg.eigh(matrices)
+    distinct = (values - values[..., :1] > _TIED * values[..., -1:]).sum(-1)
+    return vectors.flip(-1)[..., :most], distinct.clamp_(max=most)
 
 
-def weighted_sum(parts: Sequence[tuple[float, SpectralFactor]], directions: int) -> SpectralFactor:
-    """The sum's leading directions by subspace iteration, and its exact diagonal in their basis."""
-    like, host = parts[0][1].values, torch.device("cpu")
-    wide = [(weight, factor.to(host, torch.float64)) for weight, factor in parts]
-    width = len(like)
-
-    def times(rows: Tensor) -> Tensor:
-        return sum((weight * f.times(rows) for weight, f in wide), torch.zeros_like(rows))
-
-    diagonal = sum((weight * f.diagonal() for weight, f in wide), wide[0][1].values * 0)
-    counts = [factor.reflectors.shape[1] for _, factor in wide]
-    if not directions or not any(counts):
-        return SpectralFactor.on_axes(diagonal).to(like.device, like.dtype)
-    if width <= 4 * directions:
-        space = torch.eye(width, dtype=torch.float64)
-    else:
-        # Each part's own directions, and the axes of its basis with the largest values.
-        starts = []
-        for _, factor in wide:
-            largest = factor.values.topk(directions).indices
-            starts.append(factor.rotate_out(torch.nn.functional.one_hot(largest, width).double()))
-        space = torch.cat(starts)
-        for _ in range(_SUBSPACE_ITERATIONS):
-            space = torch.linalg.qr(times(space).T).Q.T
-    ritz = leading_eigenvectors(times(space) @ space.T, directions)
-    basis = SpectralFactor.along(space.T @ ritz)
-    weights = basis.reflectors @ basis.mixing
-    values = _conjugated_diagonal(diagonal, basis.reflectors, weights, times(weights.T).T)
-    return basis.with_values(values).to(like.device, like.dtype)
-
-
-def _conjugated_diagonal(diagonal: Tensor, left: Tensor, right: Tensor, product: Tensor) -> Tensor:
+def conjugated_diagonal(diagonal: Tensor, left: Tensor, right: Tensor, product: Tensor) -> Tensor:
     """The diagonal of P M Pᵀ for P = I − left · rightᵀ, from M's diagonal and M · right."""
-    change = left * (left @ (right.T @ product) - 2 * product)
-    return (diagonal + change.sum(1)).clamp_(min=0)
+    change = (left @ (right.mT @ product)).sub_(product, alpha=2).mul_(left)
+    return (diagonal + change.sum(-1)).clamp_(min=0)
+
+
+def in_stacks(
+    items: Sequence[T],
+    kind: Callable[[T], tuple[int, Hashable]],
+    compute: Callable[[Sequence[T]], list[SpectralFactor]],
+) -> list[SpectralFactor]:
+    """A factor per item, computed for many at once. `kind` gives the number of values that an item
+    takes, and what those in one stack must have in common."""
+    alike: dict[tuple[int, Hashable], list[int]] = {}
+    for i, item in enumerate(items):
+        alike.setdefault(kind(item), []).append(i)
+    found: dict[int, SpectralFactor] = {}
+    for (size, _), indices in alike.items():
+        step = max(1, _STACK_VALUES // max(1, size))
+        for some in (indices[start : start + step] for start in range(0, len(indices), step)):
+            found.update(zip(some, compute([items[i] for i in some]), strict=True))
+    return [found[i] for i in range(len(items))]
+
+
+def agreed(team: Team, compute: Callable[[], list[SpectralFactor]]) -> list[SpectralFactor]:
+    """One process computes them for all, since eigenvectors are not unique. They may arrive on the
+    CPU."""
+    if team.size == 1:
+        return compute()
+    return team.from_first(lambda: [factor.to(torch.device("cpu")) for factor in compute()])
+
+
+def _reflected(rows: Tensor, reflectors: Tensor, mixing: Tensor) -> Tensor:
+    """rows − rows · Y T Yᵀ, in their own layout and with no other tensor of their size."""
+    thin = (rows @ reflectors @ mixing).neg_()
+    if rows.ndim > 1 and rows.stride(-2) == 1 < rows.stride(-1):
+        return (reflectors @ thin.mT).mT.add_(rows)
+    return (thin @ reflectors.mT).add_(rows)

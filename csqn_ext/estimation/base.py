@@ -83,8 +83,8 @@ def estimate_base(
 def _eigenbasis(
     objective: Objective, batches: Batches, settings: Settings, state: Protection, seed: int
 ) -> Base:
-    """Under `auto`, which alone sets a damping, its scale is measured too."""
-    measures, tempering = settings.damping > 0, Tempering({}, None, 1.0)
+    """Under `auto`, its scale is measured too."""
+    measures, tempering = settings.automatic, Tempering({}, None, 1.0)
     if not isinstance(objective.loss_fn, OutputsLoss):
         tempering = find_tempering(objective, batches)
     if measures and tempering.unknown and _protect_last_outputs(objective, batches):
@@ -203,7 +203,7 @@ def _warn_of_matrices(objective: Objective, nodes: dict[str | None, str]) -> Non
 def _check(base: TermSum, objective: Objective) -> None:
     stored = [t for block in base.layers for t in block.encode().values() if torch.is_tensor(t)]
     diagonal = base.term(Diagonal).values
-    if not all(map(all_finite, (diagonal, *stored))):
+    if not all_finite(diagonal, *stored):
         raise ValueError(
             "the gradient of a batch is NaN or too large to square; the loss is finite"
         )

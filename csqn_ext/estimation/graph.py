@@ -56,6 +56,16 @@ def keep_saved_tensors(nodes: Iterable[Node]) -> None:
                     slot.register_hooks(Tensor.detach, Tensor.clone)
 
 
+def forget_saved(node: Node, name: str) -> None:
+    """Frees a saved tensor of a node that no gradient will pass. Zeros stand in for it."""
+
+    def pack(tensor: Tensor) -> Tensor:
+        return tensor.detach().new_zeros(()).expand(tensor.shape)
+
+    with contextlib.suppress(RuntimeError):  # it is recomputed, and so takes no memory
+        saved_slot(node, name).register_hooks(pack, lambda zeros: zeros)
+
+
 def kind_of(node: Node) -> str:
     """The operator's name, such as "Addmm" for an `AddmmBackward0`."""
     return type(node).__name__.partition("Backward")[0]

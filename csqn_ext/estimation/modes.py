@@ -104,5 +104,8 @@ def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, values: Tensor
     torch_internals.put_buffer(module, name, buffer)
     if buffer.shape != values.shape:
         buffer.data = values
-    elif buffer.layout == torch.strided and not torch.equal(buffer, values):
-        buffer.data.copy_(values)
+    elif buffer.layout == torch.strided and not (buffer.is_inference() or 0 in buffer.stride()):
+        # Comparing would make the host wait for a device. The host's own memory may be read-only.
+        unchanged = buffer.is_cpu and torch.equal(buffer, values)
+        if not unchanged:
+            buffer.data.copy_(values)

@@ -53,7 +53,7 @@ def default_loss(model: nn.Module, batch: Any) -> Tensor:
     logits = getattr(output, "logits", output)
     if not isinstance(logits, Tensor):
         raise TypeError(f"model returned a {type(output).__name__}; pass loss_fn(model, batch)")
-    return F.cross_entropy(logits, batch[1])
+    return F.cross_entropy(logits, batch[1].to(logits.device))
 
 
 class Objective:
@@ -93,6 +93,7 @@ class Objective:
         self._first_run, self._restoring = True, contextlib.ExitStack()
         devices = {p.device for p in model.parameters()}
         self._device = next(model.parameters()).device if devices else params[0].device
+        self._accelerators = {device for device in devices if device.type != "cpu"}
         self._bound = _Bound(model, self.loss_fn)
         # One name for each module that has the parameter. torch would swap it twice in a module
         # that is held under two names, and never swap it back.
@@ -139,10 +140,11 @@ class Objective:
                 warnings.warn(note, stacklevel=2)
 
     def place(self, batch: Any) -> Any:
-        """The batch on the model's device."""
-        return nests.to_device(batch, self._device)
+        """The batch on the model's first device, but for tensors that are on another of them."""
+        return nests.to_device(batch, self._device, self._accelerators)
 
-    def loss(self, batch: Any) -> Tensor:
+    def loss(self, batch: Any, checked: bool = True) -> Tensor:
+        """Unless `checked`, the caller must pass its value to `check`."""
         first, loss = self._first_run, self._run(batch)
         if first and isinstance(loss, Tensor) and loss.requires_grad:
             self.cached = not self.reached([loss], any_parameter=True)
@@ -153,15 +155,19 @@ class Objective:
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise TypeError(f"loss_fn must return the batch's mean loss as a 0-d tensor; got {got}")
-        if math.isfinite(value := loss.item()):
+        if checked or not loss.requires_grad:
+            self.check(loss.item(), batch)
+        if not loss.requires_grad:
+            raise ValueError("the loss has no gradient; does loss_fn detach it, or use no_grad?")
+        return loss.reshape(())
+
+    def check(self, value: float, batch: Any) -> None:
+        if math.isfinite(value):
             self._losses = self._losses[0] + value, self._losses[1] + 1
         elif self._lacks_targets(batch):
             self.note_once("a batch in which every target is ignored was passed over")
         else:
             raise ValueError(f"the loss of a batch is {value}; look for NaN in data or model")
-        if not loss.requires_grad:
-            raise ValueError("the loss has no gradient; does loss_fn detach it, or use no_grad?")
-        return loss.reshape(())
 
     def reached(
         self, roots: Sequence[Tensor], cut: Sequence[Edge] = (), any_parameter: bool = False
@@ -222,17 +228,15 @@ class Objective:
         """What to hand `autograd.grad` for a pass from these outputs, which lie behind `loss`."""
         yield outputs, gradients
 
-    def flat_gradient(
+    def summed_gradients(
         self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
-    ) -> Tensor:
-        """One backward pass from these outputs, summed over the processes, as an (N,) vector."""
-        total = parameters.zeros(self.params)
-        if outputs:
-            found = torch.autograd.grad(outputs, self.params, gradients, allow_unused=True)
-            for part, gradient in zip(parameters.unflatten(total, self.params), found, strict=True):
-                if gradient is not None:
-                    part.copy_(gradient.to_dense())
-        return self.team.sum_replicas(total)
+    ) -> list[Tensor | None]:
+        """One backward pass from these outputs, summed over the processes. A parameter that it does
+        not reach has None or zeros."""
+        if not outputs:
+            return [None] * len(self.params)
+        found = torch.autograd.grad(outputs, self.params, gradients, allow_unused=True)
+        return list(map(_dense, found))
 
     def squared_norms(self) -> Tensor:
         """The squared norm of each parameter, as one vector."""
@@ -305,7 +309,8 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 def squared_norms(params: Sequence[Tensor]) -> Tensor:
     dtype, shards = parameters.compute_dtype(params), map(parameters.local, params)
-    return torch.stack([torch.linalg.vector_norm(p.detach(), dtype=dtype) for p in shards]).square()
+    norms = [torch.linalg.vector_norm(p.detach(), dtype=dtype) for p in shards]
+    return torch.stack([norm.to(params[0].device) for norm in norms]).square()
 
 
 def _dense(gradient: Tensor | None) -> Tensor | None:

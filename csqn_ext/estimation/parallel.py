@@ -18,6 +18,9 @@ from .data.nests import stored_copy
 from .graph import Edge, cutting
 from .objective import Gradients, Objective, Sized, squared_norms
 
+_BUCKET = 1 << 23
+"""About so many entries of the gradient are summed over the replicas at once."""
+
 
 def _lockstep(team: Group, batches: Iterable[Sized]) -> Iterator[tuple[Any, int, list[int]]]:
     """This process's batch and its size, and everyone's sizes, until all have run out."""
@@ -59,6 +62,22 @@ class ReplicatedObjective(_SharedObjective):
                     part.add_(gradient.to(part), alpha=size / sum(sizes))
             self.team.sum(total)
             yield parts, sum(sizes)
+
+    def summed_gradients(
+        self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
+    ) -> list[Tensor | None]:
+        found, start, size = super().summed_gradients(loss, known, outputs, gradients), 0, 0
+        for end, p in enumerate(self.params, 1):
+            if (size := size + p.numel()) >= _BUCKET or end == len(self.params):
+                bucket = parameters.zeros(params := self.params[start:end])
+                parts = parameters.unflatten(bucket, params)
+                for part, gradient in zip(parts, found[start:end], strict=True):
+                    if gradient is not None:
+                        part.copy_(gradient)
+                self.team.sum(bucket)
+                found[start:end] = [part.to(p) for part, p in zip(parts, params, strict=True)]
+                start, size = end, 0
+        return found
 
 
 class ShardedObjective(_SharedObjective):
@@ -110,25 +129,25 @@ class ShardedObjective(_SharedObjective):
         with cutting(known):
             yield [*outputs, loss], [*gradients, torch.zeros_like(loss)]
 
-    def flat_gradient(
+    def summed_gradients(
         self, loss: Tensor, known: Sequence[Edge], outputs: list[Tensor], gradients: list[Tensor]
-    ) -> Tensor:
+    ) -> list[Tensor | None]:
         with self.backward_from(loss, known, outputs, gradients) as whole:
             torch.autograd.backward(*whole)
         self.units.reshard()
-        total = parameters.zeros(self.params)
-        for part, p in zip(parameters.unflatten(total, self.params), self.params, strict=True):
-            if p.grad is not None:
-                part.add_(parameters.local(p.grad), alpha=self.team.size)  # FSDP2 took the mean
+        found: list[Tensor | None] = []
+        for p in self.params:  # FSDP2 took the mean
+            own = torch.zeros_like(p) if p.grad is None else p.grad
+            found.append(parameters.local(own).mul_(self.team.size))
         self.model.zero_grad()
-        return total
+        return found
 
     def squared_norms(self) -> Tensor:
         return self.team.sum(squared_norms(self._shards))
 
-    def loss(self, batch: Any) -> Tensor:
+    def loss(self, batch: Any, checked: bool = True) -> Tensor:
         self.units.reshard()
-        loss = super().loss(batch)
+        loss = super().loss(batch, checked)
         self.team.roll_call()
         return loss
 

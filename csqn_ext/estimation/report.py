@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..curvature.diagonal import Diagonal
 from ..curvature.low_rank import LowRank
 from ..distributed.team import Team
 from ..settings import Settings
 from ..tracking.protection import Protection
+from ..transfers import numbers
 
 COVERAGE = ("basis", "factors", "diagonal", "none")
 
@@ -22,7 +24,7 @@ class ConsolidationReport:
     """What one call of `consolidate` did. It prints as a short table."""
 
     samples: int
-    """The samples behind the estimate."""
+    """The samples behind the estimate. Of a large task, `auto` draws only a few thousand."""
     pairs: int
     """The (s, y) pairs that met their method's condition, of `rank` drawn."""
     columns: int
@@ -68,10 +70,10 @@ def describe_coverage(
     """The report's `coverage`, and its notes on the gaps."""
     curvature = state.curvature
     layout = curvature.layout
-    reached = {i for i, part in curvature.term(Diagonal).parts(layout).items() if part.any()}
+    reached = _not_zero(curvature.term(Diagonal).parts(layout))
     if curvature.rank:
         curvature.term(LowRank).add_diagonal(layout, sizes := curvature.like.new_zeros(layout.size))
-        reached |= {i for i, part in enumerate(layout.split(sizes)) if part.any()}
+        reached |= _not_zero(dict(enumerate(layout.split(sizes))))
     reached = reached.union(*team.gather(reached))
     kinds = ["diagonal" if i in reached else "none" for i in range(len(state.params))]
     for block in curvature.layers:
@@ -95,6 +97,10 @@ def describe_coverage(
     if plain and settings.base == "kronecker":
         notes.append(f"only a diagonal for {_some(plain)}; base='eigen' covers more kinds of layer")
     return coverage, notes
+
+
+def _not_zero(parts: Mapping[int, Tensor]) -> set[int]:
+    return set(itertools.compress(parts, numbers([part.any() for part in parts.values()])))
 
 
 def _some(names: Sequence[str]) -> str:

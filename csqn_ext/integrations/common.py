@@ -24,6 +24,7 @@ from ..optimizer import CSQNOptimizer, engine_of
 from ..strength import budget
 from ..strength.kept import NO_PREDICTIONS
 from ..strength.replay import Runner
+from ..tracking.models import check_not_offloaded
 
 
 def check_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +76,7 @@ def name_model(
     `outputs`, or by the one of `losses` that has their function's name, or else by the first."""
     engine, runners = engine_of(optimizer), []
     engine.name_model(model)
+    check_not_offloaded(model)
     if (kept := engine.strength.kept) is None:
         return
     by_name = {getattr(loss, "__qualname__", ""): loss for loss in losses}

@@ -74,7 +74,8 @@ class AdapterStack:
     def _products(self, params: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Lᵀ G and R A in the bases, (n, 2r, width); then Lᵀ G L and R A Rᵀ."""
         ups, downs = (
-            torch.stack([params[i] for i in side]).flatten(2) for side in (self._ups, self._downs)
+            torch.stack([params[i].to(self._squares.device) for i in side]).flatten(2)
+            for side in (self._ups, self._downs)
         )
         up, down = self._outputs.rotated_moves(ups.mT), self._inputs.rotated_moves(downs)
         left = torch.cat([up, self._outputs.rotated_anchors], 1)

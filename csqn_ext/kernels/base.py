@@ -157,12 +157,7 @@ class Kernel(ABC):
     @contextlib.contextmanager
     def exactly(self) -> Iterator[None]:
         """Outside the graph, and with each product in the dtype of its operands."""
-        device = self.curvature.like.device.type
-        with (
-            torch.no_grad(),
-            torch.autocast(device, enabled=False),
-            precision.without_tf32() if device == "cuda" else contextlib.nullcontext(),
-        ):
+        with torch.no_grad(), precision.exactly(self.curvature.like.device):
             yield
 
     @functools.cached_property

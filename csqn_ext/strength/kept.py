@@ -134,7 +134,9 @@ def run(objective: Objective, batch: Any, seed: int) -> Forward:
 
 def paired(kept: Sequence[Reference], forward: Forward) -> list[tuple[Reference, Predictions]]:
     """Each reference, on the model's device, with the term of the loss that it was taken from."""
-    counted = (p for p in forward.terms if p.weights.any())  # before version 4, these in order
+    counted = (
+        p for p in forward.terms if len(p.counted_on_host())
+    )  # before version 4, these in order
     found = [forward.terms[r["term"]] if "term" in r else next(counted) for r in kept]
     return [(nests.to_device(r, p.output.device), p) for r, p in zip(kept, found, strict=True)]
 

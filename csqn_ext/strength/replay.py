@@ -122,14 +122,14 @@ class Replay:
             forward = run(objective, *_of(kept, index))
             pairs = paired(kept.references[index], forward)
             drift = _drift(pairs, objective)
-            loss = torch.stack([references.pull(*pair, soften) for pair in pairs]).sum()
+            pulls = (references.pull(*pair, soften).to(forward.loss.device) for pair in pairs)
+            loss = torch.stack([*pulls]).sum()
             scale = [torch.full_like(loss, _LOSS_SCALE / objective.team.size)]
-            gradient = objective.flat_gradient(forward.loss, forward.known, [loss], scale)
-        parts = parameters.unflatten(gradient.nan_to_num_(0, 0, 0), params)
+            parts = objective.summed_gradients(forward.loss, forward.known, [loss], scale)
         for p, part in zip(params, parts, strict=True):
-            if p.grad is not None or objective.sharded or part.any():
+            if part is not None and (p.grad is not None or objective.sharded or part.any()):
                 grad = parameters.local(writable_gradient(p))
-                grad.add_(part.to(grad.device), alpha=weight / _LOSS_SCALE)
+                grad.add_(part.nan_to_num(0, 0, 0), alpha=weight / _LOSS_SCALE)
         return [drift, weight * loss.item()]
 
     def recorded_again(self, kept: Kept, tasks: Collection[int], params: Sequence[Tensor]) -> Kept:

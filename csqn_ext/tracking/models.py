@@ -76,3 +76,13 @@ class KnownModels:
 def count_held(model: nn.Module, params: Sequence[Tensor]) -> int:
     """How many of these are among the model's parameters."""
     return len(set(map(id, params)).intersection(map(id, model.parameters())))
+
+
+def check_not_offloaded(model: nn.Module) -> None:
+    """Accelerate leaves an offloaded weight on the meta device, and loads it for each use."""
+    if names := [name for name, p in model.named_parameters() if p.is_meta]:
+        raise ValueError(
+            f"{len(names)} weights, such as {names[0]}, are on the meta device, as offloaded ones "
+            "are, and so cannot be protected. Use a device_map without 'disk' and 'cpu', or "
+            "quantize the model so that it fits"
+        )

@@ -9,7 +9,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from csqn_ext import CSQNOptimizer, merge
-from csqn_ext.curvature.spectral import SpectralFactor, weighted_sum
+from csqn_ext.curvature.spectral import SpectralFactor
+from csqn_ext.curvature.spectral_sums import weighted_sums
 from estimation.fisher.test_exact import factors, place
 from support import (
     IMAGE,
@@ -77,7 +78,7 @@ def test_a_sum_keeps_its_leading_directions_and_its_exact_diagonal(width):
         return SpectralFactor(torch.randn(width, 3, dtype=F64), values)
 
     parts = [(1.0, random_factor()), (0.3, random_factor())]
-    total, got = sum(weight * dense(part) for weight, part in parts), weighted_sum(parts, 3)
+    total, got = sum(weight * dense(part) for weight, part in parts), weighted_sums([parts], 3)[0]
     q = reflections(got)
     assert_near(got.values, (q.T @ total @ q).diagonal(), 1e-10)
     assert_near(got.values[:3], torch.linalg.eigvalsh(total).flip(0)[:3], 1e-5)

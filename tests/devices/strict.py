@@ -1,6 +1,7 @@
 """A torch device that computes on the CPU, but refuses what a GPU or Apple's device would.
 
-It has no float64, does not mix with CPU tensors, and counts each time that the host has to wait.
+There are two of them. It has no float64, mixes neither with CPU tensors nor with the other's, and
+counts each time that the host has to wait.
 Importing this registers it for the whole process.
 """
 
@@ -8,6 +9,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import (
     _DummyBackendModule,
+    _DummyDeviceGuard,
     _setup_privateuseone_for_python_backend,
 )
 
@@ -24,23 +26,32 @@ class Module(_DummyBackendModule):
         return lambda *_: False
 
 
-_setup_privateuseone_for_python_backend("strict", Module())
-DEVICE = torch.device("strict", 0)
+class Guard(_DummyDeviceGuard):
+    def deviceCount(self):
+        return 2
+
+
+_setup_privateuseone_for_python_backend("strict", Module(), device_guard=Guard())
+DEVICE, SECOND = torch.device("strict", 0), torch.device("strict", 1)
 
 COPIES = (aten.copy_, aten._to_copy)
 INDEXING = (aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_)
-WAITING = (aten._local_scalar_dense, aten.nonzero, aten.equal)
+WAITING = (
+    *(aten._local_scalar_dense, aten.nonzero, aten.equal, aten.bincount, aten.masked_select),
+    *(aten._linalg_check_errors, aten._unique2, aten.nanmedian),
+)
 waits = []
 
 
 class Strict(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
-    def __new__(cls, host):
+    def __new__(cls, host, device):
         if host.dtype == torch.float64:
             raise TypeError("this device has no float64")
+        device = torch.device("strict", device.index or 0)
         layout = host.shape, host.stride(), host.storage_offset()
-        tensor = cls._make_wrapper_subclass(cls, *layout, dtype=host.dtype, device=DEVICE)
+        tensor = cls._make_wrapper_subclass(cls, *layout, dtype=host.dtype, device=device)
         tensor.host = host
         return tensor
 
@@ -62,9 +73,14 @@ class Strict(torch.Tensor):
             strangers = [t for t in strangers if t.is_floating_point()]
         if strangers and packet not in COPIES:
             raise RuntimeError(f"{func} got tensors on the CPU and on the device")
+        devices = {t.device for t in leaves if isinstance(t, cls)}
+        if len(devices) > 1 and packet not in COPIES:
+            raise RuntimeError(f"{func} got tensors on both devices")
+        device = kwargs.get("device") or next(t.device for t in leaves if isinstance(t, cls))
+        masks = packet in INDEXING and any(t is not None and t.dtype == torch.bool for t in args[1])
         leaves_device = kwargs.get("device") is not None and kwargs["device"].type == "cpu"
         leaves_device |= packet is aten.copy_ and not isinstance(args[0], cls)
-        if leaves_device or packet in WAITING:
+        if leaves_device or masks or packet in WAITING:
             waits.append(func)
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
@@ -77,15 +93,15 @@ class Strict(torch.Tensor):
                 return host
             known = wrappers.get(id(host)) if func._schema.is_mutable else None
             if known is not None and known.shape != host.shape:  # as after squeeze_
-                known.data = cls(host)
-            return cls(host) if known is None else known
+                known.data = cls(host, device)
+            return cls(host, device) if known is None else known
 
         return tree_map(wrap, result)
 
 
 def on_the_host(operator):
     def run(*args, **kwargs):
-        return Strict(operator(*args, **kwargs | {"device": torch.device("cpu")}))
+        return Strict(operator(*args, **kwargs | {"device": torch.device("cpu")}), kwargs["device"])
 
     return run
 

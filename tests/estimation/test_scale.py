@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import Adam
 
 from csqn_ext import CSQNOptimizer
-from csqn_ext.estimation import scale
+from csqn_ext.estimation import moves, scale
 from csqn_ext.estimation.fisher.distributions import Bernoulli, Categorical, Gaussian
 from outcomes import classifier, clusters, unprotected_copy
 from support import (
@@ -56,7 +56,9 @@ def test_the_probes_direction_solves_the_dense_system():
     optimizer, _ = consolidated(model, batches())
     gradient = torch.randn(optimizer.curvature.size)
     wanted = torch.linalg.solve(dense_curvature(optimizer), gradient.double())
-    direction, energy = scale._solved(optimizer.curvature, gradient)
+    parts = optimizer.curvature.layout.split(gradient)
+    found, energy = moves.solved(optimizer.curvature, parts, list(model.parameters()))
+    direction = torch.cat([found[i].flatten() for i in sorted(found)])
     assert_near(direction, wanted)
     assert energy == pytest.approx((wanted @ gradient.double()).item(), rel=1e-4)
 
@@ -67,7 +69,7 @@ def test_a_small_moves_divergence_is_half_its_square_under_the_fisher(kind, temp
     weights = torch.rand(6, 1 if kind is Categorical else 4, dtype=torch.float64)
     found = kind(output, weights, temperature)
     wanted = (move * found.product(move)).sum().item() / 2
-    assert found.divergence(output + 1e-4 * move) == pytest.approx(1e-8 * wanted, rel=1e-3)
+    assert found.divergence(output + 1e-4 * move).item() == pytest.approx(1e-8 * wanted, rel=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

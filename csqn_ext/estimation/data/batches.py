@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-import pickle
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from dataclasses import dataclass
-from typing import IO, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass, replace
+from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 from tqdm.auto import tqdm
@@ -17,9 +15,12 @@ from tqdm.auto import tqdm
 from ...checks import check_count
 from ...distributed.team import ALONE, Team
 from ..randomness import RandomState
-from .nests import batch_size, can_be_cut, map_tensors, take
+from . import drawing, loaders
+from .nests import batch_size, can_be_cut, take
+from .spool import Spool
 
-_SPOOL_IN_MEMORY = 1 << 22
+LONGEST_STREAM = 100_000
+"""The most batches that are read to draw from, if the data has no length and so may be endless."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ class TrainingData:
 class Batches:
     """Yields (batch, size) on each pass.
 
-    A list is read again, and so is a DataLoader over a map-style dataset, under the same random
-    state. Anything else may be good for one pass only, so it is recorded in a temporary file,
-    which keeps memory flat.
+    A list is read again, and so is a DataLoader's map-style data set, under the same random state.
+    Anything else may be good for one pass only, so it is recorded in a temporary file. With a
+    `need` and no `max_samples`, a large task gives only a draw from all of its samples.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Batches:
         team: Team = ALONE,
         *,
         once: bool = False,
+        need: drawing.Need | None = None,
     ) -> None:
         self._source = data if isinstance(data, TrainingData) else TrainingData(data)
         self.accumulation, data = self._source.accumulation, self._source.loader
@@ -71,29 +73,33 @@ class Batches:
             )
         self.samples = self.count = 0
         """The numbers of samples and of batches on this process, after a pass."""
-        self._data = data
+        self.out_of: int | None = None
+        """After a pass: about how many samples this process drew them from, if it did."""
+        self.cut_short = False
+        """Whether the data went on after `LONGEST_STREAM` batches."""
+        self._need, self._once = need if max_samples is None else None, once
         self._limit = None if max_samples is None else check_count("max_samples", max_samples, 1)
         if self._limit is not None:
             self._limit = (self._limit + team.size - 1 - team.rank) // team.size
         self._team = team
         self._quiet = team.rank > 0 or (None if progress is None else not progress)
-        self._random = RandomState(_generators(data))
-        self._spool: IO[bytes] | None = None
-        self._unpicklable: list[Any] = []
+        self._random = RandomState(loaders.generators(data))
+        self._spool: Spool | None = None
+        self._files = contextlib.ExitStack()
         self._passes = 0
-        if not (once or _repeats(data)):
-            self._spool = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
 
     def __enter__(self) -> Batches:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._spool is not None:
-            self._spool.close()
+        self._files.close()
 
     def read(self, description: str) -> Iterator[tuple[Any, int]]:
+        if not (self._passes or self._once):
+            self._random.restore()
+            self._make_repeatable()
         self._random.restore()
-        source = self._replay() if self._passes and self._spool else self._fresh()
+        source = self._spool if self._passes and self._spool is not None else self._fresh()
         seen = count = 0
         total = self.samples or self._expected()
         with tqdm(
@@ -114,7 +120,7 @@ class Batches:
     def peek(self, count: int) -> Iterator[tuple[Any, int]]:
         """The first so many batches, after a whole pass."""
         self._random.restore()
-        return itertools.islice(self._replay() if self._spool else self._fresh(), count)
+        return itertools.islice(self._fresh() if self._spool is None else self._spool, count)
 
     def total_samples(self) -> int:
         """The number of samples on all processes. It is known after the first pass."""
@@ -122,10 +128,45 @@ class Batches:
             raise ValueError("data is empty: it gave no samples. Is it a spent generator?")
         return total
 
+    def _make_repeatable(self) -> None:
+        data, count, need = self._source.loader, self._source.batches, self._need
+        found: drawing.Drawn | None = None
+        if (loader := loaders.indexed(data)) is not None and self._limit is None:
+            count = len(loader) if count is None else min(count, len(loader))
+            found = need and drawing.from_loader(loader, count, need)
+            if found is None and not loaders.repeats(data):
+                indices = itertools.islice(loaders.index_batches(loader), count)
+                found = drawing.Drawn(loaders.with_indices(loader, list(indices)))
+        elif need and isinstance(data, (list, tuple)):
+            found = drawing.from_list(list(itertools.islice(data, count)), need)
+        elif need:
+            found = drawing.from_stream(self._stream(), need, self._files)
+        elif not loaders.repeats(data):
+            self._spool = self._files.enter_context(contextlib.closing(Spool()))
+        if found is not None:
+            self._source, self.out_of = replace(self._source, loader=found.batches), found.out_of
+
+    def _stream(self) -> Iterator[Any]:
+        data, count = self._source.loader, self._source.batches
+        with contextlib.suppress(TypeError, NotImplementedError):
+            count = count or len(data)  # type: ignore[arg-type]
+        batches = itertools.islice(data, self._source.batches)
+        with tqdm(
+            desc="Drawing", total=count, unit="batch", leave=False, disable=self._quiet
+        ) as bar:
+            for number, batch in enumerate(batches):
+                if count is None and number == LONGEST_STREAM:
+                    self.cut_short = True
+                    return
+                yield batch
+                bar.update()
+
     def _expected(self) -> int | None:
-        if isinstance(self._data, DataLoader) and isinstance(self._data.sampler, Sized):
-            count = len(self._data.sampler)
-            return min(count, self._limit or count)
+        data = self._source.loader
+        if isinstance(data, DataLoader) and isinstance(data.batch_sampler, list):
+            return sum(map(len, data.batch_sampler))
+        if isinstance(data, DataLoader) and isinstance(data.sampler, Sized):
+            return min(len(data.sampler), self._limit or len(data.sampler))
         return self._limit
 
     def _fresh(self) -> Iterator[tuple[Any, int]]:
@@ -136,41 +177,7 @@ class Batches:
                 batch, size = take(batch, size, 0, left), left
             if size:
                 if self._spool is not None:
-                    self._record(self._spool, batch, size)
+                    self._spool.append((batch, size))
                 yield batch, size
             if left is not None and (left := left - size) <= 0:
                 return
-
-    def _record(self, spool: IO[bytes], batch: Any, size: int) -> None:
-        # A slice would otherwise be pickled with the whole tensor that it views.
-        batch = map_tensors(lambda t: t.detach().to("cpu", copy=True), batch)
-        try:
-            spool.write(pickle.dumps((batch, size, None)))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            spool.write(pickle.dumps((None, size, len(self._unpicklable))))
-            self._unpicklable.append(batch)
-
-    def _replay(self) -> Iterator[tuple[Any, int]]:
-        assert self._spool is not None
-        end = self._spool.seek(0, 2)
-        self._spool.seek(0)
-        while self._spool.tell() < end:
-            batch, size, kept = pickle.load(self._spool)
-            yield (batch if kept is None else self._unpicklable[kept]), size
-
-
-def _repeats(data: Iterable[Any]) -> bool:
-    if type(data) is DataLoader:
-        known = type(data.sampler).__module__.startswith("torch.")
-        batched = (
-            data.batch_sampler is None or type(data.batch_sampler) is torch.utils.data.BatchSampler
-        )
-        streams = isinstance(data.dataset, IterableDataset) or data.persistent_workers
-        return known and batched and not streams
-    return isinstance(data, Sequence)
-
-
-def _generators(data: Iterable[Any]) -> list[torch.Generator]:
-    owners = (data, getattr(data, "sampler", None))
-    found = (getattr(owner, "generator", None) for owner in owners)
-    return [generator for generator in found if isinstance(generator, torch.Generator)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence, Sized
+from collections.abc import Callable, Collection, Iterator, Mapping, MutableMapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,22 @@ def tensors_of(batch: Any) -> list[Tensor]:
     return found
 
 
-def to_device(batch: Any, device: torch.device) -> Any:
-    """An object of the user's own, such as a batch of graphs, moves by its `to` if it has one."""
+def leaves_of(batch: Any) -> list[Any]:
+    leaves: list[Any] = []
+    _map(leaves.append, batch)
+    return leaves
+
+
+def to_device(batch: Any, device: torch.device, others: Collection[torch.device] = ()) -> Any:
+    """A tensor that is on one of `others` stays there. An object of the user's own, such as a batch
+    of graphs, moves by its `to` if it has one."""
+
+    def move_tensor(t: Tensor) -> Tensor:
+        return t.detach().to(t.device if t.device in others else device, copy=t.is_inference())
 
     def move(leaf: Any) -> Any:
         if isinstance(leaf, (Tensor, PackedSequence)):
-            return _on_tensor(lambda t: t.detach().to(device, copy=t.is_inference()), leaf)
+            return _on_tensor(move_tensor, leaf)
         if device.type != "cpu" and hasattr(leaf, "to") and not isinstance(leaf, nn.Module):
             return copy.copy(leaf).to(device)
         return leaf
@@ -43,7 +53,14 @@ def stored_copy(batch: Any) -> Any:
         ("transformers", "collections")
     ):
         batch = dict(batch)
-    return map_tensors(lambda t: t.detach().to("cpu", copy=True), batch)
+    return copy_to_host(batch)
+
+
+def copy_to_host(batch: Any) -> Any:
+    """With copies of its tensors, since a slice would be pickled with the whole that it views. A
+    batch that the user has spread over several devices stays on them."""
+    spread = len({t.device for t in tensors_of(batch) if not t.is_cpu}) > 1
+    return map_tensors(lambda t: t.detach().to(t.device if spread else "cpu", copy=True), batch)
 
 
 def batch_size(batch: Any) -> int:
@@ -63,8 +80,7 @@ def batch_size(batch: Any) -> int:
 def can_be_cut(batch: Any, size: int, constants: bool = False) -> bool:
     """Whether `take` gives a smaller batch of the same kind. Tensors and objects that are not in
     rows of samples may describe the samples, as a graph's edges do, unless they are `constants`."""
-    leaves: list[Any] = []
-    _map(leaves.append, batch)
+    leaves = leaves_of(batch)
     rows = [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.shape[:1] == (size,)]
     fields = batch.values() if isinstance(batch, Mapping) else batch
     listed = isinstance(batch, (Mapping, tuple, list)) and any(

@@ -38,7 +38,7 @@ def each_column(found: Sequence[Predictions], signs: Signs) -> Columns:
 def each_entry(found: Sequence[Predictions]) -> Columns:
     """A pass per prediction and class, which is exact for any model."""
     for p in found:
-        for row, column in itertools.product(p.counted_rows().tolist(), range(p.shape[1])):
+        for row, column in itertools.product(p.counted_on_host().tolist(), range(p.shape[1])):
             yield [p.output], [entry(p, row, column)]
 
 
@@ -54,9 +54,9 @@ def random_columns(found: Sequence[Predictions], signs: Signs, draws: int) -> Co
         p = found[term]
         return signs(term, draw, rows, p.shape[1]).to(p.weights).mul_(draws**-0.5)
 
+    outputs = [p.output for p in found]
     for draw in range(draws if found else 0):
-        roots = [p.root(functools.partial(mixture, term, draw)) for term, p in enumerate(found)]
-        yield [p.output for p in found], roots
+        yield outputs, [p.root(functools.partial(mixture, i, draw)) for i, p in enumerate(found)]
 
 
 def remainder_column(forward: Forward, gain: float) -> Columns:

@@ -10,10 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...transfers import upload
+
 Noise = Callable[[Tensor], Tensor]
 """From the indices of some rows to (those rows, C) numbers."""
 
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES, _MOST_CHUNKS = 1 << 20, 16
+"""A CPU is quickest on chunks that fit its cache, and any other device on few of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,8 @@ class Predictions(ABC):
     """Each row's share of the loss, (R, 1), or each number's, (R, C)."""
     temperature: float = 1.0
     """What the logits are divided by."""
+    counted: Tensor | None = None
+    """The indices of the rows with a weight, on the CPU, where that is known."""
 
     @property
     @abstractmethod
@@ -45,13 +50,13 @@ class Predictions(ABC):
         """Per row, a number that tells it from most others, and that rounding hardly changes."""
 
     @abstractmethod
-    def divergence(self, moved: Tensor) -> float:
+    def divergence(self, moved: Tensor) -> Tensor:
         """The KL from these predictions to others of the shape of `output`, at this temperature and
         with these weights. For a small move it is half the move's square under F."""
 
-    def unit(self) -> float:
+    def unit(self) -> Tensor:
         """The divergence that counts as 1: one nat in each prediction, or one variance."""
-        return self.weights.sum().item()
+        return self.weights.sum()
 
     def confidence(self, temperatures: Sequence[float]) -> Tensor | None:
         """Per temperature, how sure the model is: from 0 for a uniform guess to 1. None where
@@ -59,7 +64,11 @@ class Predictions(ABC):
         return None
 
     def counted_rows(self) -> Tensor:
-        return self.weights.any(1).nonzero()[:, 0]
+        """The indices of the rows with a weight, on their device."""
+        return upload(self.counted_on_host(), self.weights.device)
+
+    def counted_on_host(self) -> Tensor:
+        return self.weights.any(1).cpu().nonzero()[:, 0] if self.counted is None else self.counted
 
 
 def _wide(tensor: Tensor) -> Tensor:
@@ -113,14 +122,26 @@ class Categorical(Predictions):
         tops = torch.stack([(below / t).exp_().sum(1).reciprocal() for t in temperatures])
         return ((tops - chance) / (1 - chance)).mean(1)
 
-    def divergence(self, moved: Tensor) -> float:
+    def divergence(self, moved: Tensor) -> Tensor:
         sides = [class_rows(logits.detach(), self.dim) for logits in (self.output, moved)]
         total = self.weights.new_zeros(())
-        for rows in self.counted_rows().split(max(1, _CHUNK_VALUES // self.shape[1])):
+        for rows in self._chunks():
             old, new = (_wide(z[rows]).div_(self.temperature).log_softmax(1) for z in sides)
             p = old.exp()
             total += (self.weights[rows] * (p * (old - new)).where(p > 0, 0)).sum()
-        return total.item()
+        return total
+
+    def thinned(self, stride: int) -> Categorical:
+        """A copy of every so many of the counted rows, which take on the weight of all."""
+        rows = self.counted_rows()[::stride]
+        weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
+        logits = class_rows(self.output.detach(), self.dim)[rows]
+        return Categorical(logits, weights, self.temperature, torch.arange(len(rows), device="cpu"))
+
+    def _chunks(self) -> Sequence[Tensor]:
+        rows = self.counted_rows()
+        fewest = 1 if rows.is_cpu else -(-len(rows) // _MOST_CHUNKS)
+        return rows.split(max(1, fewest, _CHUNK_VALUES // self.shape[1]))
 
     def _scales(self, rows: Tensor) -> Tensor:
         return self.weights[rows] / self.temperature**2
@@ -129,7 +150,7 @@ class Categorical(Predictions):
         """u − p · Σu for u = function(rows, their probabilities p), in the shape of `output`."""
         logits = class_rows(self.output.detach(), self.dim)
         result = torch.zeros_like(logits, memory_format=torch.contiguous_format)
-        for rows in self.counted_rows().split(max(1, _CHUNK_VALUES // self.shape[1])):
+        for rows in self._chunks():
             p = _wide(logits[rows]).div_(self.temperature).softmax(1)
             u = function(rows, p)
             result[rows] = u.addcmul_(p, u.sum(1, keepdim=True), value=-1).to(result.dtype)
@@ -155,14 +176,14 @@ class Gaussian(Predictions):
     def marks(self) -> Tensor:
         return _wide(self.output).reshape(self.shape).where(self.weights > 0, 0).sum(1)
 
-    def divergence(self, moved: Tensor) -> float:
+    def divergence(self, moved: Tensor) -> Tensor:
         squares = (_wide(moved) - _wide(self.output)).reshape(self.shape).square_()
-        return (self.weights * squares).sum().item() / 2
+        return (self.weights * squares).sum() / 2
 
-    def unit(self) -> float:
+    def unit(self) -> Tensor:
         values = _wide(self.output).reshape(self.shape)
         centre = values.mean(0) if len(values) > 1 else 0
-        return (self.weights * (values - centre).square()).sum().item() / 2
+        return (self.weights * (values - centre).square()).sum() / 2
 
     def _curvature(self) -> Tensor:
         return self.weights
@@ -178,13 +199,13 @@ class Bernoulli(Gaussian):
         margins = self.logits()[self.weights > 0].abs()
         return torch.stack([(margins / (2 * t)).tanh().mean() for t in temperatures])
 
-    def divergence(self, moved: Tensor) -> float:
+    def divergence(self, moved: Tensor) -> Tensor:
         old, new = (p.logits() / self.temperature for p in (self, replace(self, output=moved)))
         each = F.softplus(new) - F.softplus(old) - old.sigmoid() * (new - old)
-        return (self.weights * each).sum().item()
+        return (self.weights * each).sum()
 
-    def unit(self) -> float:
-        return self.weights.sum().item()
+    def unit(self) -> Tensor:
+        return self.weights.sum()
 
     def logits(self) -> Tensor:
         values = _wide(self.output).reshape(self.shape)

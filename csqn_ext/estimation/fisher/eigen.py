@@ -9,26 +9,28 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ... import parameters
+from ... import parameters, precision
 from ...curvature.eigenbasis import EigenFactors
 from ...curvature.matrix import LayerMatrix
-from ...curvature.spectral import SpectralFactor
+from ...curvature.spectral import SpectralFactor, agreed
 from ...settings import Settings
+from ...transfers import numbers
 from ..data.batches import Batches
 from ..graph import cutting, graph_nodes
 from ..objective import Objective
 from . import columns, moments
 from .global_batch import GlobalBatch
-from .layer_sums import LayerSums
+from .layer_sums import LayerSums, NewMoment
 from .likelihood import Forward, predict
 from .moments import Moment, RotatedSquares, Sketch
+from .placement import Traced
 from .recorder import Call, Recorder, find_calls
 from .rules import Rows
 from .tempering import Tempering
@@ -39,6 +41,8 @@ EXACT_COLUMNS = 4
 DRAWS = {"Directions": 1, "Fisher": 2}
 """With more classes: the backward passes of random mixtures, in each pass over the data."""
 _MOST_RAISED = 1e3
+_GAIN = 128.0
+"""Keeps the gradients from vanishing in float16. It is a power of two, so others stay the same."""
 
 
 class EigenEstimator:
@@ -59,6 +63,7 @@ class EigenEstimator:
         self._like = torch.zeros((), dtype=dtype, device=objective.params[0].device)
         self._matrices = {matrix.weight: matrix for matrix in known}
         self._squares: dict[int, Tensor] = {}
+        self._traced: Traced = {}
         self.unknown: dict[int, str] = {}
         """By index, the matrices in which no layer was found, each with the node that uses it."""
 
@@ -69,38 +74,42 @@ class EigenEstimator:
         finally:
             moments.forget_test_matrices()
 
-        def squares(weight: int, side: int) -> Moment:
-            zeros = self._like.new_zeros(self._matrices[weight].widths(self._shapes)[side])
-            return RotatedSquares(bases.get((weight, side)) or SpectralFactor.on_axes(zeros))
+        def squares(weight: int, side: int, _: bool) -> Moment:
+            like, width = self._like_of(weight), self._matrices[weight].widths(self._shapes)[side]
+            basis = bases.get((weight, side)) or SpectralFactor.on_axes(like.new_zeros(width))
+            return RotatedSquares(basis)
 
         sums = self._one_pass(batches, "Fisher", squares)
         samples, layers = batches.total_samples(), []
-        for weight, matrix in sorted(self._matrices.items()):
-            if sides := sums.weighted(weight):
-                outputs, inputs = map(self._factor, sides)
-                layers.append(
-                    EigenFactors(matrix, outputs.with_values(outputs.values / samples), inputs)
-                )
+        for weight, sides in sums.weighted().items():
+            with precision.exactly(self._like.device):
+                outputs, inputs = (self._factor(side).to(self._like.device) for side in sides)
+            outputs = outputs.with_values(outputs.values / samples)
+            layers.append(EigenFactors(self._matrices[weight], outputs, inputs))
         team, diagonals = self._objective.team, {}
         for i in sorted({i for found in team.gather(list(self._squares)) for i in found}):
             both_passes = team.sum_data(self._squares_of(i))
             diagonals[i] = self._damped(both_passes.div_(2 * samples))
         return self._raised(layers), diagonals
 
-    def _find_bases(self, batches: Batches) -> dict[tuple[int, int], SpectralFactor]:
-        def sketch(weight: int, side: int) -> Moment:
-            width = self._matrices[weight].widths(self._shapes)[side]
-            return Sketch(width, self._like, self._settings.directions)
+    def _like_of(self, index: int) -> Tensor:
+        """A parameter's sums are taken on its own device."""
+        return self._like.to(self._objective.params[index].device)
 
-        sums, bases = self._one_pass(batches, "Directions", sketch), {}
-        for weight in sorted(self._matrices):
-            for side, parts in enumerate(sums.weighted(weight)):
-                if not all(math.isfinite(share) for share, _ in parts):
-                    raise ValueError("the gradient of a batch is NaN or too large to square")
-                find = functools.partial(moments.leading_basis, parts)
-                basis = self._objective.team.from_first(find)
-                bases[weight, side] = basis.to(self._like.device, self._like.dtype)
-        return bases
+    def _find_bases(self, batches: Batches) -> dict[tuple[int, int], SpectralFactor]:
+        def sketch(weight: int, side: int, has_rows: bool) -> Moment:
+            like, width = self._like_of(weight), self._matrices[weight].widths(self._shapes)[side]
+            directions = self._settings.directions
+            return Sketch(width, like, directions) if has_rows else Moment(width, like)
+
+        weighted = self._one_pass(batches, "Directions", sketch).weighted()
+        sums = {(w, side): parts for w in weighted for side, parts in enumerate(weighted[w])}
+        if not all(math.isfinite(share) for parts in sums.values() for share, _ in parts):
+            raise ValueError("the gradient of a batch is NaN or too large to square")
+        with precision.exactly(self._like.device):
+            bases = agreed(self._objective.team, lambda: moments.leading_bases([*sums.values()]))
+        pairs = zip(sums, bases, strict=True)
+        return {key: basis.to(self._like_of(key[0]).device) for key, basis in pairs}
 
     def _factor(self, parts: Sequence[tuple[float, Any]]) -> SpectralFactor:
         values = torch.stack([share * moment.values() for share, moment in parts]).sum(0)
@@ -114,19 +123,20 @@ class EigenEstimator:
         """Damping across layers. A path that the old task hardly uses is flat in each of its
         layers, yet changes the outputs once they grow together. So a layer's cost of a random move
         as large as its weight is raised to the damping's share of the mean over the layers."""
-        costs, sizes = [], self._objective.squared_norms()
-        for layer in layers:
-            size = sizes[layer.matrix.weight]
-            costs.append((layer.outputs.values.mean() * layer.inputs.values.mean() * size).item())
+        sizes = self._objective.squared_norms()
+        costs = numbers(
+            [
+                b.outputs.values.mean() * b.inputs.values.mean() * sizes[b.matrix.weight]
+                for b in layers
+            ]
+        )
         floor = self._settings.damping * sum(costs) / max(1, len(costs))
         for layer, cost in zip(layers, costs, strict=True):
             if 0 < cost < floor:
                 layer.outputs.values.mul_(min(floor / cost, _MOST_RAISED))
         return layers
 
-    def _one_pass(
-        self, batches: Batches, name: str, new_moment: Callable[[int, int], Moment]
-    ) -> LayerSums:
+    def _one_pass(self, batches: Batches, name: str, new_moment: NewMoment) -> LayerSums:
         sums, team = LayerSums(self._matrices, new_moment), self._objective.team
         for batch, size, _ in self._objective.side_by_side(batches.read(name)):
             self._add(sums, predict(self._objective, batch), size, DRAWS[name])
@@ -163,23 +173,25 @@ class EigenEstimator:
         summed: dict[Hashable, Tensor] = {}
         owners: dict[Hashable, Call | int] = {}
 
-        def on_rows(number: int, call: Call, rows: Rows) -> None:
+        def on_rows(number: int, gain: float, call: Call, rows: Rows) -> None:
             if call not in shared:
-                return sums.add_outputs(call, rows, together, size)
-            summed[key := (number, call.number, call.weight, shared[call])] = (
-                size**0.5 * rows.take()
-            )
-            owners[key] = call
+                return sums.add_outputs(call, rows, together, size / gain**2)
+            key = number, call.number, call.weight, shared[call]
+            summed[key], owners[key] = size**0.5 / gain * rows.take(), call
 
-        for number, column in enumerate(itertools.chain(passes, remainder)):
-            with objective.backward_from(forward.loss, forward.known, *column) as whole:
-                grads = recorder.backward(*whole, functools.partial(on_rows, number))
-            for index, grad in grads:
-                if among_others:
-                    summed[number, index], owners[number, index] = size**0.5 * grad, index
-                elif size:
-                    self._add_squares(sums, index, grad, size)
-            del column, whole  # as large as the logits
+        numbering = itertools.count()
+        for stream, gain in ((passes, _GAIN), (remainder, 1.0)):
+            for outputs, roots in stream:
+                number, roots = next(numbering), [root.mul_(gain) for root in roots]
+                with objective.backward_from(forward.loss, forward.known, outputs, roots) as whole:
+                    grads = recorder.backward(*whole, functools.partial(on_rows, number, gain))
+                del roots, whole  # as large as the logits
+                for index, grad in grads:
+                    if among_others:
+                        key = number, index
+                        summed[key], owners[key] = size**0.5 / gain * grad.to(self._like), index
+                    elif size:
+                        self._add_squares(sums, index, grad, size / gain**2)
         with torch.autocast(self._like.device.type, enabled=False):
             for key, total in together.sum(summed, self._like).items():
                 if isinstance(owner := owners[key], Call):
@@ -188,21 +200,22 @@ class EigenEstimator:
                     self._add_squares(sums, owner, total, 1)
             sums.end_batch(together)
 
-    def _add_squares(self, sums: LayerSums, index: int, grad: Tensor, size: int) -> None:
+    def _add_squares(self, sums: LayerSums, index: int, grad: Tensor, factor: float) -> None:
         if owner := next((m for m in self._matrices.values() if index in m.indices), None):
-            sums.add_squares(index, owner, grad, size)
+            sums.add_squares(index, owner, grad, factor)
         else:
-            self._squares_of(index).add_(grad.to(self._like).square(), alpha=size)
+            squares = self._squares_of(index)
+            squares.addcmul_(grad := grad.to(squares), grad, value=factor)
 
     def _squares_of(self, index: int) -> Tensor:
         if index not in self._squares:
-            self._squares[index] = self._like.new_zeros(self._shapes[index])
+            self._squares[index] = self._like_of(index).new_zeros(self._shapes[index])
         return self._squares[index]
 
     def _layer_calls(self, forward: Forward) -> list[Call]:
         """A weight's first call settles its matrix, and which bias is in it. Products go first."""
         splits = {weight: matrix.split for weight, matrix in self._matrices.items()}
-        calls = find_calls(forward.roots, self._objective.params, splits)
+        calls = find_calls(forward.roots, self._objective.params, splits, self._traced)
         calls = [call for call in calls if not call.rule.elementwise]
         taken = {matrix.bias for matrix in self._matrices.values()}
         for call in sorted(calls, key=lambda call: (call.rule.lookup, call.bias is None)):
@@ -233,8 +246,8 @@ class EigenEstimator:
             return size
         with cutting(forward.known):
             (grad,) = torch.autograd.grad(forward.loss, last, retain_graph=True, allow_unused=True)
-        if grad is None or not grad.any():
+        if grad is None:
             return size
-        grad = grad.to(self._like) / grad.abs().max()
-        entries = grad.abs().sum().square() / grad.square().sum()
+        grad = grad.to(self._like.dtype) / grad.abs().max()
+        entries = (grad.abs().sum().square() / grad.square().sum()).nan_to_num(0)
         return max(size, entries.item() / self._tempering.remainder)

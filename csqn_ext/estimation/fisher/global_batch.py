@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from ...distributed.team import ALONE, Team
+from ...transfers import fetch, upload
 from .distributions import Predictions
 
 K = TypeVar("K", bound=Hashable)
+Words = TypeVar("Words", np.ndarray, Tensor)
 
 _Marks = tuple[np.ndarray, list[np.ndarray], list[tuple[int, int]]]
 """Of one process: a mark per sample, a mark per counted row of each term, and the terms' shapes."""
@@ -26,11 +28,10 @@ class GlobalBatch:
     """`size` is 0 on a process that has run out of data, and only runs a batch to keep in step."""
 
     def __init__(self, found: Sequence[Predictions], size: int, seed: int, team: Team) -> None:
-        self.size, self._seed = size, np.array([seed], np.uint64)
-        counted = [p.counted_rows().cpu().numpy() if size else np.zeros(0, int) for p in found]
-        marks = [
-            p.marks().cpu().double().numpy()[rows] for p, rows in zip(found, counted, strict=True)
-        ]
+        self.size, self._seed = size, np.array([seed], np.uint64).view(np.int64)
+        counted = [p.counted_on_host().numpy() if size else np.zeros(0, int) for p in found]
+        of_all_rows = fetch([p.marks() for p in found])
+        marks = [each.numpy()[rows] for each, rows in zip(of_all_rows, counted, strict=True)]
         samples: np.ndarray = np.zeros(size)
         if found and size and found[0].shape[0] % size == 0:
             samples = np.bincount(counted[0] // (found[0].shape[0] // size), marks[0], size)
@@ -45,21 +46,21 @@ class GlobalBatch:
         by_sample = all(r % len(s) == 0 for s, _, shapes in everyone if len(s) for r, _ in shapes)
         self._rows = []
         for i, (p, rows) in enumerate(zip(found, counted, strict=True)):
-            places = np.zeros(p.shape[0], np.uint64)
+            places = np.zeros(p.shape[0], np.int64)
             if not by_sample:
                 terms = [theirs[i] if i < len(theirs) else np.zeros(0) for _, theirs, _ in everyone]
                 places[rows] = _places(terms, team.rank)
             elif len(rows):  # rows cannot be sorted alone: those after the same prefix are equal
                 owners = rows // (p.shape[0] // size)
-                within = (np.arange(len(rows)) - owners.searchsorted(owners)).astype(np.uint64)
-                places[rows] = self._samples[owners] + within * np.uint64(self._total)
-            self._rows.append(places)
+                within = np.arange(len(rows)) - owners.searchsorted(owners)
+                places[rows] = self._samples[owners] + within * self._total
+            self._rows.append(upload(torch.from_numpy(places), p.weights.device))
 
     def signs(self, term: int, draw: int, rows: Tensor, width: int) -> Tensor:
         """(rows, width) of ±1, for these rows of a term of the loss in one backward pass."""
-        places = self._rows[term][rows.cpu().numpy()]
-        words = self._words(places, -(-width // 64), 0, term, draw).astype("<u8", copy=False)
-        draws = torch.from_numpy(words.view(np.uint8)).to(rows.device)
+        columns = torch.arange(-(-width // 64), device=rows.device)
+        starts = _mixed(self._rows[term][rows] + int(self._state(0, term, draw)[0]))
+        draws = _mixed(starts[:, None] + columns).view(torch.uint8)
         values, bits = (torch.arange(n, device=rows.device) for n in (256, 8))
         table = (values[:, None] >> bits & 1).float() * 2 - 1  # a byte gives eight signs
         return table.index_select(0, draws.flatten().int()).view(len(rows), -1)[:, :width]
@@ -67,22 +68,24 @@ class GlobalBatch:
     def choose(self, live: Tensor, most: int, *key: int) -> tuple[Tensor, Tensor]:
         """About `most` of all processes' live rows, and how many each stands for.
 
-        Each sample gives equally many, one from each run of its own live rows.
+        Each sample gives equally many, one from each run of its own live rows. The host does not
+        know how many are live, so where they are too few, rows of weight 0 fill up.
         """
         places, quota = self._samples, -(-most // self._total)
         if len(live) % self.size:
-            places, quota = np.array([self.team.rank], np.uint64), most * self.size // self._total
-        chosen, quota = live.nonzero()[:, 0], max(1, quota)
-        counts = live.view(len(places), -1).sum(1, keepdim=True).cpu().numpy()
-        if counts.max() <= quota:
-            return chosen, torch.ones_like(chosen, dtype=torch.float32)
-        taken, runs = np.minimum(counts, quota), np.arange(quota)
-        within = (self._words(places, quota, 1, *key) >> np.uint64(12)) / 2.0**52
-        strides = np.broadcast_to(counts / taken.clip(1), within.shape)
-        picks = np.minimum(((runs + within) * strides).astype(np.int64), counts - 1)
-        picks += counts.cumsum(0) - counts
-        picked, weights = (torch.from_numpy(a[runs < taken]) for a in (picks, strides))
-        return chosen[picked.to(live.device)], weights.float().to(live.device)
+            places, quota = np.array([self.team.rank]), max(1, most * self.size // self._total)
+        if len(live) <= quota * len(places):
+            return torch.arange(len(live), device=live.device), live.float()
+        words = _mixed(_mixed(self._state(1, *key) + places)[:, None] + np.arange(quota))
+        runs = np.arange(quota) + _shifted(words, 52) / 2**12  # exact in float32
+        runs_on_device = upload(torch.from_numpy(runs).float(), live.device)
+        so_far = live.view(len(places), -1).cumsum(1)
+        counts = so_far[:, -1:]
+        strides = (counts / quota).clamp_(min=1).float()
+        picks = (runs_on_device * strides).long()
+        within = torch.searchsorted(so_far, picks.minimum(counts - 1), right=True)
+        firsts = torch.arange(0, len(live), so_far.shape[1], device=live.device)
+        return (within + firsts[:, None]).flatten(), (strides * (runs_on_device < counts)).flatten()
 
     def sum(self, parts: Mapping[K, Tensor], like: Tensor) -> dict[K, Tensor]:
         """Each key's sum over the processes. It goes to the first one that has the key."""
@@ -102,25 +105,29 @@ class GlobalBatch:
             sums |= {key: t.view(shapes[key]) for key, t in zip(shapes, pieces, strict=True)}
         return {key: sums[key] for key in parts if holders[key][0] == self.team.rank}
 
-    def _words(self, places: np.ndarray, count: int, *key: int) -> np.ndarray:
-        """(places, count) random 64-bit words."""
+    def _state(self, *key: int) -> np.ndarray:
         state = self._seed
         for part in key:
-            state = _mixed(_mixed(state) + np.uint64(part))
-        return _mixed(_mixed(state + places)[:, None] + np.arange(count, dtype=np.uint64))
+            state = _mixed(_mixed(state) + part)
+        return state
 
 
-def _mixed(x: np.ndarray) -> np.ndarray:
-    """Output number x of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    x = (x + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> np.uint64(31)
+def _mixed(x: Words) -> Words:
+    """Output number x of SplitMix64 (Steele, Lea and Flood, 2014), in signed 64-bit integers."""
+    x = (x + 1) * (0x9E3779B97F4A7C15 - 2**64)
+    x = (x ^ _shifted(x, 30)) * (0xBF58476D1CE4E5B9 - 2**64)
+    x = (x ^ _shifted(x, 27)) * (0x94D049BB133111EB - 2**64)
+    return x ^ _shifted(x, 31)
+
+
+def _shifted(x: Words, bits: int) -> Words:
+    """As if it were unsigned."""
+    return (x >> bits) & ((1 << 64 - bits) - 1)
 
 
 def _places(marks: Sequence[np.ndarray], rank: int) -> np.ndarray:
     """Where one process's marks stand among those of all, in ascending order."""
-    places = np.concatenate(marks).argsort(kind="stable").argsort().astype(np.uint64)
+    places = np.concatenate(marks).argsort(kind="stable").argsort()
     return places[sum(map(len, marks[:rank])) :][: len(marks[rank])]
 
 

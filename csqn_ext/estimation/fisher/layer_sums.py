@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...curvature.matrix import LayerMatrix
+from ...transfers import numbers
 from .. import recomputation
 from .global_batch import GlobalBatch
 from .moments import Moment
@@ -25,10 +25,17 @@ from .rules import Rows
 
 MAX_ROWS = 1024
 """The most rows that a call contributes per batch. Neighbouring pixels are alike."""
+_FEWEST_ROWS, _MOST_VALUES = 256, 1 << 25
+"""Rows as wide as a vocabulary are fewer."""
+_CHUNK_VALUES, _MOST_CHUNKS = 1 << 21, 8
 
 ROWS, COLUMNS = 0, 1
 RouteKey = tuple[int, bool, str]
 """The weight; whether the route's inputs meet the matrix's rows; and its kind."""
+NewMoment = Callable[[int, int, bool], Moment]
+"""From a weight's index, `ROWS` or `COLUMNS`, and whether the moment will get any rows."""
+Parts = list[tuple[float, Any]]
+"""Moments that add up, each with its weight."""
 
 
 @dataclass(eq=False)
@@ -52,38 +59,38 @@ class _Seen:
 
 
 class LayerSums:
-    def __init__(
-        self, matrices: dict[int, LayerMatrix], new_moment: Callable[[int, int], Moment]
-    ) -> None:
-        """`new_moment` takes a weight's index, and `ROWS` or `COLUMNS`."""
+    def __init__(self, matrices: dict[int, LayerMatrix], new_moment: NewMoment) -> None:
         self._matrices, self._new_moment = matrices, new_moment
         self.routes: dict[RouteKey, Route] = {}
         self._seen: dict[Call, _Seen] = {}
 
     def route(self, key: RouteKey) -> Route:
         if key not in self.routes:
-            weight, flipped, _ = key
+            weight, flipped, kind = key
             sides = (COLUMNS, ROWS) if flipped else (ROWS, COLUMNS)
-            outputs, inputs = (self._new_moment(weight, side) for side in sides)
+            outputs = self._new_moment(weight, sides[0], kind in ("product", "lookup"))
+            inputs = self._new_moment(weight, sides[1], kind == "product")
             self.routes[key] = Route(outputs, inputs, outputs.axes.new_zeros(()))
         return self.routes[key]
 
-    def add_outputs(self, call: Call, rows: Rows, together: GlobalBatch, size: int) -> None:
-        """The gradients at a call's outputs, from one backward pass. Their squares count `size`
-        times."""
-        live = rows.nonzero() & (size > 0)
+    def add_outputs(self, call: Call, rows: Rows, together: GlobalBatch, factor: float) -> None:
+        """The gradients at a call's outputs, from one backward pass. Their squares are multiplied
+        by `factor`, which is 0 on a process that has run out of data."""
+        live = rows.nonzero()
         seen = self._seen.setdefault(call, _Seen(live))
         seen.live, seen.passes = seen.live | live, seen.passes + 1
-        if not live.any():
+        if not factor:
             return
-        grads, weights = _sample(call, rows, live, together, seen.passes)
-        grads = grads * weights.sqrt()[:, None, None]
-        if call.groups > 1:
-            seen.squares = seen.squares + size * grads.square().sum(0)
-        for at, route in self._routes_of(call):
-            if call.groups == 1 or at.groups_on_inputs:
-                placed = _fit(spread(grads.flatten(0, 1), at.outputs), route.outputs, 0)
-                route.outputs.add(placed, size)
+        chosen, weights = _choose(call, rows, live, together, seen.passes)
+        step = max(_CHUNK_VALUES // rows.width, -(-len(chosen) // _MOST_CHUNKS))
+        for some, own in zip(chosen.split(step), weights.split(step), strict=True):
+            grads = _weighted(rows.take(some), own).unflatten(1, (call.groups, -1))
+            if call.groups > 1:
+                seen.squares = seen.squares + factor * grads.square().sum(0)
+            for at, route in self._routes_of(call):
+                if call.groups == 1 or at.groups_on_inputs:
+                    placed = _fit(spread(grads.flatten(0, 1), at.outputs), route.outputs)
+                    route.outputs.add(placed, factor)
 
     def end_batch(self, together: GlobalBatch) -> None:
         """Adds the inputs of the rows that the loss has turned out to depend on."""
@@ -92,38 +99,42 @@ class LayerSums:
             with recomputation.reading(region):
                 for call in neighbours:
                     inputs = call.inputs()  # under FSDP2, recomputing a region takes all processes
-                    if call.rule.lookup:
+                    if together.size and call.rule.lookup:
                         self._add_lookups(call, inputs, calls[call])
-                    elif calls[call].live.any():
+                    elif together.size:
                         self._add_inputs(call, inputs, calls[call], together)
 
-    def add_squares(self, index: int, matrix: LayerMatrix, grad: Tensor, size: int) -> None:
+    def add_squares(self, index: int, matrix: LayerMatrix, grad: Tensor, factor: float) -> None:
         """A gradient that reached a layer's weight or bias outside its matrix products."""
         route = self.route((matrix.weight, False, f"other {index == matrix.bias}"))
-        squares = grad.to(route.count).square().mul_(size)
+        squares = grad.to(route.count).square().mul_(factor)
         if index == matrix.bias:
             route.outputs.axes += squares
             route.inputs.axes[-1] += squares.sum()
         else:
             squares = matrix.of_weight(squares)
             route.outputs.axes += squares.sum(1)
-            route.inputs.axes += _fit(squares.sum(0), route.inputs, 0)
+            route.inputs.axes += _fit(squares.sum(0), route.inputs)
         route.count += squares.sum()
 
-    def weighted(self, weight: int) -> tuple[list[tuple[float, Any]], ...]:
-        """The moments that add up to a layer's row factor, and those of its column factor, which
-        has trace 1. Their product keeps both partial traces of the sum over the routes."""
-        sides: tuple[list[tuple[float, Moment]], ...] = [], []
-        total = 0.0
-        for (owner, flipped, _), route in sorted(self.routes.items(), key=lambda item: item[0]):
-            if owner == weight and (count := route.count.item()):
-                rows, columns = (route.outputs, route.inputs)[:: -1 if flipped else 1]
-                sides[ROWS].append((columns.trace() / count, rows))
-                sides[COLUMNS].append((rows.trace() / count, columns))
-                total += rows.trace() * columns.trace() / count
-        if total == 0:
-            return ()
-        return sides[ROWS], [(share / total, moment) for share, moment in sides[COLUMNS]]
+    def weighted(self) -> dict[int, tuple[Parts, Parts]]:
+        """By weight, the moments that add up to its row factor, and those of its column factor,
+        which has trace 1. Their product keeps both partial traces of the sum over the routes."""
+        routes = sorted(self.routes.items(), key=lambda item: item[0])
+        sizes = [t for _, r in routes for t in (r.outputs.trace(), r.inputs.trace(), r.count)]
+        values, found = iter(numbers(sizes)), {}
+        for weight, own in itertools.groupby(routes, lambda item: item[0][0]):
+            of_rows, of_columns, total = [], [], 0.0
+            for (_, flipped, _), route in own:
+                sides = (route.outputs, next(values)), (route.inputs, next(values))
+                (rows, row_trace), (columns, column_trace) = sides[:: -1 if flipped else 1]
+                if count := next(values):
+                    of_rows.append((column_trace / count, rows))
+                    of_columns.append((row_trace / count, columns))
+                    total += row_trace * column_trace / count
+            if total:
+                found[weight] = of_rows, [(share / total, moment) for share, moment in of_columns]
+        return found
 
     def _routes_of(self, call: Call) -> Iterator[tuple[Placement, Route]]:
         for at in call.placements:
@@ -131,45 +142,53 @@ class LayerSums:
             yield at, self.route((at.weight, flipped, "lookup" if call.rule.lookup else "product"))
 
     def _add_lookups(self, call: Call, inputs: Rows, seen: _Seen) -> None:
-        indices = inputs.view[seen.live]
         for at, route in self._routes_of(call):
-            counts = torch.bincount(indices, minlength=call.shape[0]).to(route.count)
-            route.inputs.axes += _fit(spread(counts, at.inputs), route.inputs, 0)
-            route.count += len(indices)
+            live = seen.live.to(route.count)
+            counts = live.new_zeros(call.shape[0]).index_add_(0, inputs.view.to(live.device), live)
+            route.inputs.axes += _fit(spread(counts, at.inputs), route.inputs)
+            route.count += live.sum()
 
     def _add_inputs(self, call: Call, rows: Rows, seen: _Seen, together: GlobalBatch) -> None:
         """Groups share the factor of one side. The other is diagonal, and has their sizes."""
-        inputs, weights = _sample(call, rows, seen.live, together, 0)
+        chosen, weights = _choose(call, rows, seen.live, together, 0)
+        inputs = _weighted(rows.take(chosen), weights).unflatten(1, (call.groups, -1))
         one, count = float(call.bias is not None), weights.sum()
         for at, route in self._routes_of(call):
             if isinstance(seen.squares, Tensor):
-                energies = (weights[:, None, None] * inputs.square()).sum(0)
+                energies = inputs.square().sum(0)
                 if at.groups_on_inputs:
                     shares = seen.squares.sum(1, keepdim=True) / seen.squares.sum().clamp(min=1e-37)
                     squares = spread((shares * energies).flatten(), at.inputs)
-                    route.inputs.axes += _fit(squares, route.inputs, 0)
+                    route.inputs.axes += _fit(squares, route.inputs)
                     route.count += count
                     continue
-                sizes = energies.sum(1, keepdim=True) / count + one
+                sizes = energies.sum(1, keepdim=True) / count.clamp(min=1) + one
                 squares = (seen.squares * sizes / sizes.mean().clamp(min=1e-37)).flatten()
-                route.outputs.axes += _fit(spread(squares, at.outputs), route.outputs, 0)
-            placed = _fit(spread(inputs, at.inputs), route.inputs, one)
-            route.inputs.add((placed * weights.sqrt()[:, None, None].to(placed)).flatten(0, 1), 1)
+                route.outputs.axes += _fit(spread(squares, at.outputs), route.outputs)
+            placed = _fit(spread(inputs, at.inputs), route.inputs)
+            if one:
+                placed[..., -1] = weights.to(placed).sqrt()[:, None]
+            route.inputs.add(placed.flatten(0, 1), 1)
             route.count += count * call.groups
 
 
-def _sample(
+def _choose(
     call: Call, rows: Rows, live: Tensor, together: GlobalBatch, draw: int
 ) -> tuple[Tensor, Tensor]:
-    """Some of the live rows as (rows, groups, features), and how many each stands for."""
-    most = MAX_ROWS // min(call.groups, 4)  # each group gives a row of its own
-    chosen, weights = together.choose(live, most, call.number, draw)
-    taken = rows.take(chosen).unflatten(1, (call.groups, -1))
-    return taken, weights.to(taken)
+    """The indices of some rows, and how many live ones each stands for."""
+    most = min(MAX_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // rows.width))
+    # Each group gives a row of its own.
+    return together.choose(live, most // min(call.groups, 4), call.number, draw)
 
 
-def _fit(features: Tensor, moment: Moment, bias: float) -> Tensor:
-    """In the moment's dtype, and with this value in the bias's place if the moment has one."""
+def _weighted(rows: Tensor, weights: Tensor) -> Tensor:
+    """A copy whose squares count so many times. A row of weight 0 may hold anything."""
+    weights = weights.to(rows)[:, None]
+    return (rows * weights.sqrt()).masked_fill_(weights == 0, 0)
+
+
+def _fit(features: Tensor, moment: Moment) -> Tensor:
+    """In the moment's dtype, and with a zero in the bias's place if the moment has one."""
     features = features.to(moment.axes)
     missing = len(moment.axes) - features.shape[-1]
-    return F.pad(features, (0, missing), value=bias) if missing else features
+    return F.pad(features, (0, missing)) if missing else features

@@ -11,7 +11,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,7 +20,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ... import last_resort
-from ..graph import Edge, cutting, graph_nodes, keep_saved_tensors, kind_of
+from ...transfers import fetch
+from ..graph import Edge, cutting, forget_saved, graph_nodes, keep_saved_tensors, kind_of
 from ..objective import Objective
 from . import by_hand
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
@@ -53,7 +54,7 @@ def predict(objective: Objective, batch: Any) -> Forward:
     with observer, contextlib.ExitStack() as stack:
         if objective.reentrant:
             stack.enter_context(last_resort.non_reentrant_checkpoints())
-        loss = objective.loss(batch)
+        loss = objective.loss(batch, checked=False)
     nodes = graph_nodes([loss])
     if not objective.reentrant and any(kind_of(node) == "CheckpointFunction" for node in nodes):
         objective.reentrant = True
@@ -72,7 +73,7 @@ def predict(objective: Objective, batch: Any) -> Forward:
     for (describe, arguments, result), share in zip(observer.calls, shares, strict=True):
         if share is not None and result.numel():
             predictions.append(describe(arguments, share.detach()))
-            value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum()
+            value = value - (share * result.detach()).nan_to_num_(0, 0, 0).sum().to(value.device)
     has_remainder = objective.reached([loss], known)
     if has_remainder and by_hand.candidates(loss, known)[0]:
         if observer.operands is None:
@@ -90,9 +91,13 @@ def predict(objective: Objective, batch: Any) -> Forward:
             # The label's score may be computed apart from the logits, and has no curvature.
             behind = objective.reached([p.output for p in found])
             has_remainder = set() if has_remainder <= behind else has_remainder
+    whole, rest, *masks = fetch([loss, value, *(p.weights.any(1) for p in predictions)])
+    objective.check(whole.item(), batch)
+    pairs = zip(predictions, masks, strict=True)
+    terms = [replace(p, counted=mask.nonzero()[:, 0]) for p, mask in pairs]
     # Under FSDP2 all processes must take the same passes, whether they have targets or not.
-    counted = [p for p in predictions if objective.sharded or p.weights.any()]
-    return Forward(loss, counted, predictions, known, value.item() if has_remainder else None)
+    counted = [p for p in terms if objective.sharded or len(p.counted_on_host())]
+    return Forward(loss, counted, terms, known, rest.item() if has_remainder else None)
 
 
 def _wide(share: Tensor) -> Tensor:
@@ -108,15 +113,15 @@ def _cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
     if target.is_floating_point():
         counted = share.new_ones(())
         weights = class_rows(target.detach(), dim).to(share) @ classes
-        total = share.new_tensor(len(weights))
+        total = share.new_full((), len(weights))
     else:
         counted = target.reshape(-1) != arguments["ignore_index"]
         weights = counted * classes[target.reshape(-1).long() * counted]
         total = weights.sum()
     smoothing = arguments.get("label_smoothing", 0)
     weights = (1 - smoothing) * weights + smoothing * classes.mean() * counted
-    if arguments["reduction"] == "mean" and total > 0:
-        weights = weights / total
+    if arguments["reduction"] == "mean":
+        weights = weights / total.where(total > 0, 1)
     return Categorical(output, (weights.abs() * share).unsqueeze(1), dim=dim)
 
 
@@ -162,6 +167,15 @@ def _binary_cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
     return Bernoulli(output, weights, from_logits="pos_weight" in arguments)
 
 
+def _free_log_probabilities(loss: Tensor, logits: Tensor) -> None:
+    """They are as large as the logits, and no gradient is ever sent through a known term."""
+    source = logits.grad_fn
+    behind = [(source, i) for i in range(len(source.next_functions))] if source else []
+    for node in graph_nodes([loss], behind):
+        if node is not source and kind_of(node) in ("LogSoftmax", "NllLoss", "NllLoss2D"):
+            forget_saved(node, "result" if kind_of(node) == "LogSoftmax" else "self")
+
+
 _Describe = Callable[[_Arguments, Tensor], Predictions]
 LOSSES: dict[Any, _Describe] = {
     F.cross_entropy: _cross_entropy,
@@ -195,6 +209,8 @@ class _Observer(TorchFunctionMode):
         if func in LOSSES and result.requires_grad:
             bound = inspect.signature(func).bind(*args, **kwargs)
             bound.apply_defaults()
+            if func is F.cross_entropy and not bound.args[1].requires_grad:
+                _free_log_probabilities(result, bound.args[0])
             if bound.args[0].requires_grad or func is F.mse_loss:
                 # The first copy has a single edge to cut. The caller may overwrite the second.
                 self.calls.append((LOSSES[func], bound.arguments, result := result.clone()))

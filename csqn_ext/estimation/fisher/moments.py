@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...curvature.spectral import SpectralFactor, leading_eigenvectors
+from ... import precision
+from ...curvature.spectral import SpectralFactor, in_stacks, leading_eigenvectors
 
 DENSE_WIDTH = 4
 """Up to so many times the number of directions, the whole matrix is as cheap as a sketch of it."""
+_ROWS_AT_ONCE = 8192
 
 
 class Moment:
     """Takes in rows, and diagonal matrices. A subclass says what it keeps of the rows."""
 
-    def __init__(self, width: int, like: Tensor, kept: tuple[int, ...]) -> None:
+    def __init__(self, width: int, like: Tensor, kept: tuple[int, ...] = (0,)) -> None:
         self.axes = like.new_zeros(width)
         """The sum of the diagonal matrices."""
         self.rows = like.new_zeros(kept)
@@ -26,8 +29,8 @@ class Moment:
     def add(self, rows: Tensor, weight: float) -> None:
         raise NotImplementedError
 
-    def trace(self) -> float:
-        return (self.axes.sum() + self.row_trace).item()
+    def trace(self) -> Tensor:
+        return self.axes.sum() + self.row_trace
 
     def tensors(self) -> list[Tensor]:
         """All that it has summed."""
@@ -64,25 +67,51 @@ class RotatedSquares(Moment):
         return self.rows + self.basis.values_of_diagonal(self.axes)
 
 
-def leading_basis(parts: Sequence[tuple[float, Sketch]]) -> SpectralFactor:
-    """The basis for a weighted sum of moments, in float64 on the CPU. A diagonal keeps its axes."""
-    first = parts[0][1]
-    axes, product = (
-        torch.stack([weight * getattr(part, name).cpu().double() for weight, part in parts]).sum(0)
-        for name in ("axes", "rows")
-    )
-    if not product.any():
-        return SpectralFactor.on_axes(axes)
+def leading_bases(sums: Sequence[Sequence[tuple[float, Moment]]]) -> list[SpectralFactor]:
+    """The basis for each weighted sum of moments. A diagonal keeps its axes."""
+
+    def kind(parts: Sequence[tuple[float, Moment]]) -> tuple[int, Hashable]:
+        shape = max(moment.rows.shape for _, moment in parts)
+        return shape.numel(), (shape, parts[0][1].axes.device)
+
+    return in_stacks(sums, kind, _bases_of_stack)
+
+
+def _bases_of_stack(sums: Sequence[Sequence[tuple[float, Any]]]) -> list[SpectralFactor]:
+    """For sums of one width. The small matrices are in float64, on the device if it has that."""
+    axes = torch.stack([sum(w * moment.axes for w, moment in parts) for parts in sums])
+    if (first := next((m for _, m in sums[0] if isinstance(m, Sketch)), None)) is None:
+        return list(map(SpectralFactor.on_axes, axes))
+    product = first.rows.new_zeros(len(sums), *first.rows.shape)
+    for total, parts in zip(product, sums, strict=True):
+        for weight, moment in parts:
+            if isinstance(moment, Sketch):
+                total.add_(moment.rows, alpha=weight)
+    has_rows, home = product.flatten(1).any(1), precision.home(axes.device)
     if first.test is None:
-        vectors = leading_eigenvectors(product + axes.diag(), first.directions)
+        whole = precision.wide(product) + precision.wide(axes).diag_embed()
+        vectors, counts = leading_eigenvectors(whole, first.directions)
     else:
-        # The Nyström approximation is R Rᵀ, and the eigenvectors of RᵀR give its own.
-        test = first.test.cpu().double()
-        product.addcmul_(axes[:, None], test)
-        values, vectors = torch.linalg.eigh(test.T @ product)
-        root = product @ (vectors / values.clamp(min=1e-6 * values[-1]).sqrt())
-        vectors = root @ leading_eigenvectors(root.T @ root, first.directions)
-    return SpectralFactor.along(vectors)
+        # The Nyström approximation is R Rᵀ for R = product · inverse_root, and the eigenvectors of
+        # RᵀR give its own.
+        tall = product.addcmul_(axes[..., None], first.test).to(home).split(_ROWS_AT_ONCE, 1)
+        tests, core, gram = first.test.to(home).split(_ROWS_AT_ONCE), 0, 0
+        for rows, test in zip(map(Tensor.double, tall), tests, strict=True):
+            core, gram = core + test.double().T @ rows, gram + rows.mT @ rows
+        values, vectors = torch.linalg.eigh(core)
+        floor = (1e-6 * values[:, -1:]).clamp_(min=1e-200)
+        inverse_root = vectors / values.maximum(floor).sqrt()[:, None]
+        small, counts = leading_eigenvectors(
+            inverse_root.mT @ gram @ inverse_root, first.directions
+        )
+        mixing = inverse_root @ small / floor.sqrt()[:, None]
+        vectors = torch.cat([(rows.double() @ mixing).to(axes.dtype) for rows in tall], 1)
+        del tall, product, total
+    return (
+        SpectralFactor.along(vectors)
+        .to(axes.device, axes.dtype)
+        .unstacked(counts * has_rows.to(home))
+    )
 
 
 @functools.lru_cache(maxsize=16)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...torch_internals import output_shapes
+from ...torch_internals import output_shapes, saved_settings
 from ..graph import Node, kind_of, leaf_of
 from .rules import Axes, Rule
 
@@ -39,6 +39,10 @@ class Placement:
         return self.outputs is None and self.inputs is None
 
 
+Traced = dict[Hashable, list[Placement] | None]
+"""What earlier batches have shown of the ways by which a weight reaches its call."""
+
+
 def spread(features: Tensor, places: Tensor | None) -> Tensor:
     """A call's features, along the last dimension, at their places among the parameter's."""
     return features if places is None else F.pad(features, (1, 0))[..., places]
@@ -57,7 +61,7 @@ def parameter_behind(node: Node, index: Mapping[int, int]) -> int | None:
 
 
 def find_placements(
-    rule: Rule, params: Sequence[Tensor], index: Mapping[int, int], splits: Mapping[int, int]
+    rule: Rule, index: Mapping[int, int], splits: Mapping[int, int], traced: Traced
 ) -> list[Placement]:
     """One per protected parameter in the call's weight; none if any of them forms no matrix.
 
@@ -73,15 +77,46 @@ def find_placements(
         plain = _plain_placement(source, axes, index)
         if plain is not None and splits.get(plain.weight, 1) == 1:
             return [plain]
-        labels = _labels(shape, axes, params[0].device)
-        arrived: dict[int, list[Tensor]] = {}
-        for leaf, moved in _follow(source, position, labels):
-            if (i := index.get(id(leaf))) is not None:
-                arrived[i] = [*map(torch.add, moved, arrived[i])] if i in arrived else moved
-        found = [_read_labels(i, moved, axes, splits.get(i)) for i, moved in arrived.items()]
-        if all(found):
-            return list(filter(None, found))
+        key = _signature(source), position, axes
+        if key not in traced or any(
+            splits.get(p.weight, p.split) != p.split for p in traced[key] or ()
+        ):
+            labels = _labels(shape, axes, _first_leaf(source).device)
+            traced[key] = _trace(source, position, labels, axes, index, splits)
+        if (found := traced[key]) is not None:
+            return found
     return []
+
+
+def _trace(
+    source: Node,
+    position: int,
+    labels: list[Tensor],
+    axes: Axes,
+    index: Mapping[int, int],
+    splits: Mapping[int, int],
+) -> list[Placement] | None:
+    """It takes several tensors of the weight's size, and makes the host wait for their device."""
+    arrived: dict[int, list[Tensor]] = {}
+    for leaf, moved in _follow(source, position, labels):
+        if (i := index.get(id(leaf))) is not None:
+            arrived[i] = [*map(torch.add, moved, arrived[i])] if i in arrived else moved
+    found = [_read_labels(i, moved, axes, splits.get(i)) for i, moved in arrived.items()]
+    return list(filter(None, found)) if all(found) else None
+
+
+def _signature(node: Node) -> Hashable:
+    """It is the same for two nodes that move the same parameters in the same way."""
+    if node is None or leaf_of(node) is not None:
+        return id(leaf_of(node))
+    sources = tuple((_signature(source), position) for source, position in node.next_functions)
+    return node.name(), repr(saved_settings(node)), tuple(output_shapes(node)), sources
+
+
+def _first_leaf(node: Node) -> Tensor:
+    while (leaf := leaf_of(node)) is None:
+        node = next(source for source, _ in node.next_functions if source is not None)
+    return leaf
 
 
 def _only_moves_parameters(node: Node) -> bool:

@@ -11,10 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from .. import recomputation
 from ..graph import Edge, Node, cutting, graph_nodes, kind_of, leaf_of, saved
-from .placement import Placement, find_placements, operand_shape, parameter_behind
+from .placement import Placement, Traced, find_placements, operand_shape, parameter_behind
 from .rules import RULES, MatrixProduct, Rows, Rule
 
 
@@ -56,17 +57,21 @@ class Call:
 
 
 def find_calls(
-    roots: Sequence[Tensor], params: Sequence[Tensor], splits: Mapping[int, int] | None = None
+    roots: Sequence[Tensor],
+    params: Sequence[Tensor],
+    splits: Mapping[int, int] | None = None,
+    traced: Traced | None = None,
 ) -> list[Call]:
     """The calls behind `roots`, each after those that feed it."""
     index, settled = {id(p): i for i, p in enumerate(params)}, dict(splits or {})
     nodes = graph_nodes(roots)
     added = _added_vectors(nodes, index)
     calls: list[Call] = []
+    traced = {} if traced is None else traced
     for node in nodes:
         kind, slots = RULES.get(kind_of(node), (MatrixProduct, ()))
         for rule in (kind(node, slot) for slot in slots):
-            if not (placements := find_placements(rule, params, index, settled)):
+            if not (placements := find_placements(rule, index, settled, traced)):
                 continue
             settled.update((placement.weight, placement.split) for placement in placements)
             call = Call(rule, operand_shape(rule), placements, len(calls))
@@ -92,13 +97,13 @@ class Recorder:
     """Backward passes that give rows for some calls, and plain gradients for all other uses.
 
     A call's rows are handed out as the pass reaches it, so none are held. Its weight's gradient is
-    not computed, unless that is the only way to make autograd go there.
+    not computed.
     """
 
     def __init__(self, roots: Sequence[Tensor], params: Sequence[Tensor], calls: Sequence[Call]):
         self._roots, self._params, self._calls = roots, params, calls
         self._edges = [edge for call in calls for edge in call.edges]
-        self._wanted: dict[bool, list[int]] = {}
+        self._first_calls: dict[bool, list[Call]] = {}
         self.others = reached(roots, params, self._edges)
         """The parameters that are also, or only, used in another way."""
 
@@ -111,35 +116,40 @@ class Recorder:
     ) -> Iterator[tuple[int, Tensor]]:
         """Runs one pass, and gives the index and gradient of each of `others` that it reached."""
         others = self.others if with_others else []
-        if on_rows is not None and with_others not in self._wanted:
-            self._wanted[with_others] = self._to_reach_all_calls(others)
-        wanted = others if on_rows is None else self._wanted[with_others]
-        if not wanted:
+        if on_rows is not None and with_others not in self._first_calls:
+            self._first_calls[with_others] = self._calls_before(others)
+        first = [] if on_rows is None else self._first_calls[with_others]
+        if not (others or first):
             return iter(())
         with contextlib.ExitStack() as hooks:
             for call in self._calls:
-                if on_rows is not None:
+                if on_rows is not None and call not in first:
                     watch = functools.partial(_hand_out, call, on_rows)
                     hooks.enter_context(call.rule.node.register_prehook(watch))
                 if {call.bias, *(p.weight for p in call.placements)}.intersection(others):
                     hooks.enter_context(cutting(call.edges))
-            leaves = [self._params[i] for i in wanted]
+            ends: list[Any] = [self._params[i] for i in others]
+            ends += [GradientEdge(call.rule.node, 0) for call in first]
             grads = torch.autograd.grad(
-                outputs, leaves, gradients, retain_graph=True, allow_unused=True
+                outputs, ends, gradients, retain_graph=True, allow_unused=True
             )
+        for call, grad in zip(first, grads[len(others) :], strict=True):
+            assert on_rows is not None
+            _hand_out(call, on_rows, [grad])
         return ((i, g.to_dense()) for i, g in zip(others, grads, strict=False) if g is not None)
 
-    def _to_reach_all_calls(self, wanted: Sequence[int]) -> list[int]:
-        """`wanted`, and after them the weights of calls that lie on the way to none of them."""
-        by_node = {call.rule.node: call for call in self._calls}
-        ids, visited, more = {id(self._params[i]) for i in wanted}, set(), []
+    def _calls_before(self, wanted: Sequence[int]) -> list[Call]:
+        """The calls that lie on the way to no wanted parameter and to no other call. A backward
+        pass ends at their outputs."""
+        ids, visited, ends = {id(self._params[i]) for i in wanted}, set(), set()
+        nodes = {call.rule.node for call in self._calls}
         for node in graph_nodes(self._roots):
             if id(leaf_of(node)) in ids or any(n in visited for n, _ in node.next_functions):
                 visited.add(node)
-            elif node in by_node:
+            elif node in nodes:
                 visited.add(node)
-                more.append(by_node[node].weight)
-        return list(dict.fromkeys((*wanted, *more)))
+                ends.add(node)
+        return [call for call in self._calls if call.rule.node in ends]
 
 
 def _hand_out(call: Call, on_rows: Callable[[Call, Rows], None], grads: Sequence[Tensor]) -> None:

@@ -22,6 +22,8 @@ from ...torch_internals import saved_names
 from .. import recomputation
 from ..graph import Node, kind_of, saved
 
+_FOR_THE_MEDIAN = 4096
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -33,12 +35,17 @@ class Rows:
     def __len__(self) -> int:
         return self.view.shape[: self.leading].numel()
 
+    @property
+    def width(self) -> int:
+        return self.view.shape[self.leading :].numel()
+
     def take(self, chosen: Tensor | None = None) -> Tensor:
         """(rows, features) of these rows or of all, in float32 at least."""
         if chosen is None or len(chosen) == len(self):
             rows = self.view.reshape(len(self), -1)
         else:
-            where = torch.unravel_index(chosen, self.view.shape[: self.leading])
+            sizes = self.view.shape[: self.leading]  # unravel_index would make the host wait
+            where = tuple(chosen // sizes[i + 1 :].numel() % n for i, n in enumerate(sizes))
             if self.view.ndim > self.leading + 1:  # patches, whose channels lie together in memory
                 rows = self.view.movedim(self.leading, -1)[where].movedim(-1, 1)
             else:
@@ -48,15 +55,15 @@ class Rows:
 
     def nonzero(self) -> Tensor:
         """Per row, whether it holds more than rounding noise, as a first token's query does not."""
-        sizes = self.view.abs().amax(tuple(range(self.leading, self.view.ndim))).flatten()
+        features = tuple(range(self.leading, self.view.ndim))
+        sizes = self.view.amax(features).maximum(-self.view.amin(features)).flatten()
         sizes = sizes.to(torch.promote_types(sizes.dtype, torch.float32))
+        if not len(sizes):
+            return sizes > 0
         # Noise is relative to the largest row, unless that is far beyond the median one.
-        median = -(-sizes).where(sizes > 0, torch.nan).nanmedian().nan_to_num(0)
-        noise = (
-            8 * torch.finfo(sizes.dtype).eps * sizes.max().minimum(128 * median)
-            if len(sizes)
-            else 0
-        )
+        some = sizes[:: 1 + 2 * (len(sizes) // _FOR_THE_MEDIAN)].sort(descending=True).values
+        median = some.gather(0, ((some > 0).sum(0, keepdim=True) - 1).clamp_(min=0) // 2)
+        noise = 8 * torch.finfo(sizes.dtype).eps * sizes.max().minimum(128 * median)
         return ~(sizes <= noise) | sizes.isinf()  # NaN and infinity must reach the check for them
 
 

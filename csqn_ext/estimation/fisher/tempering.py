@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 import numpy as np
-import torch
 
 from ..data.batches import Batches
 from ..objective import Objective
@@ -19,10 +18,10 @@ CONFIDENCE = 0.78
 """The highest confidence after tempering: a mean top probability of 0.8 among ten classes."""
 
 _TEMPERATURES = [2 ** (step / 2) for step in range(21)]
-_EVERY_SAMPLE_UP_TO = 1024
-_THEN_EVERY = 8
+_EVERY_SAMPLE_UP_TO, _EVERY_BATCH_UP_TO, _THEN_EVERY = 256, 4, 7
 
 _Key = tuple[int, str]
+_Curves = dict[_Key, list[tuple[np.ndarray, int]]]
 
 
 @dataclass(frozen=True)
@@ -49,24 +48,19 @@ class Tempering:
 
 
 def find_tempering(objective: Objective, batches: Batches) -> Tempering:
-    curves: dict[_Key, list[tuple[np.ndarray, int]]] = defaultdict(list)
+    curves: _Curves = defaultdict(list)
     remainders, counts, seen, known = [], [], 0, False
     for number, (batch, size, total) in enumerate(
         objective.side_by_side(batches.read("Temperature"))
     ):
-        if seen >= _EVERY_SAMPLE_UP_TO and number % _THEN_EVERY:
+        if (seen >= _EVERY_SAMPLE_UP_TO or number >= _EVERY_BATCH_UP_TO) and number % _THEN_EVERY:
             continue
         seen += total
         forward = predict(objective, batch)
-        if not size:
-            continue
-        remainders += [] if forward.remainder is None else [forward.remainder]
-        rows, known = 0, known or bool(forward.known)
-        for i, p in enumerate(forward.predictions):
-            if p.weights.any() and (curve := p.confidence(_TEMPERATURES)) is not None:
-                curves[_key(i, p)].append((curve.cpu().to(torch.float64).numpy(), size))
-                rows = max(rows, len(p.counted_rows()))
-        counts.append(rows / size)
+        if size:
+            remainders += [] if forward.remainder is None else [forward.remainder]
+            known = known or bool(forward.known)
+            counts.append(_note_curves(forward, size, curves) / size)
         del forward
 
     everyone = objective.team.gather((dict(curves), remainders, counts))
@@ -85,6 +79,17 @@ def find_tempering(objective: Objective, batches: Batches) -> Tempering:
         unknown=bool(remainders) and not any(objective.team.gather(known)),
         mixed=bool(remainders),
     )
+
+
+def _note_curves(forward: Forward, size: int, curves: _Curves) -> int:
+    """Adds each term's confidence by temperature. Returns the most predictions that one has."""
+    most = 0
+    for i, p in enumerate(forward.predictions):
+        rows = len(p.counted_on_host())
+        if rows and (curve := p.confidence(_TEMPERATURES)) is not None:
+            curves[_key(i, p)].append((curve.cpu().double().numpy(), size))
+            most = max(most, rows)
+    return most
 
 
 def _key(position: int, found: Predictions) -> _Key:
