@@ -18,7 +18,7 @@ test: .venv/dev.stamp
 test-gpu: .venv/dev.stamp
 	@{ $(BIN)/python -m csqn_ext && $(BIN)/python -m csqn_ext | grep -q 'native cuda *available' && { \
 		nvidia-smi; nvcc --version; $(BIN)/pytest -k cuda $(PYTEST); tests=$$?; \
-		$(BIN)/csqn-bench kernels --device cuda --suite step host rotation lora footprint hvp memory storage bases \
+		$(BIN)/csqn-bench kernels --device cuda --suite step host rotation lora footprint auto fitting hvp memory storage bases \
 		&& test $$tests = 0; } && echo PASSED || echo FAILED; } 2>&1 | tee gpu-report.txt
 	@tail -1 gpu-report.txt | grep -qx PASSED
 

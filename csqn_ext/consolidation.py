@@ -100,7 +100,7 @@ def consolidate(
     """Estimates one more task from a model and its data."""
     started, model = time.perf_counter(), request.model
     names = Names(model, state.names)
-    state = handover.without_idle_adapters(state, names).for_new_task()
+    state = _without_anchor(handover.without_idle_adapters(state, names).for_new_task())
     team = team_of(state.params, model, request.process_group)
     with team.together():
         check_choice("strategy", request.strategy, STRATEGIES)
@@ -160,6 +160,13 @@ def add_task(
             settings.check_shardable()
         estimate = _given_estimate(state.curvature, diagonal, factor, signs)
         return _with_task(state, estimate, settings, team)
+
+
+def _without_anchor(state: Protection) -> Protection:
+    """The estimate reads no anchor, and ends with a new one. So until then one zero stands in."""
+    old = state.curvature
+    zeros = old.like.new_zeros(()).expand(old.size)
+    return replace(state, curvature=Curvature.of(old.layout, zeros, old.terms, old.tasks))
 
 
 def _note_the_draw(batches: Batches, objective: Objective) -> None:

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from . import consolidation, kernels, parameters
 from .curvature.adapters import Adapters
 from .curvature.eigenbasis import Eigenbasis
+from .estimation.modes import outside_inference_mode
 from .estimation.report import ConsolidationReport
 from .kernels import plan
 from .kernels.distances import Distances
@@ -172,7 +173,7 @@ class Engine:
         self.name_model(request.model)
         check_not_offloaded(request.model)
         penalty = self.penalty().item()
-        with torch.inference_mode(False):
+        with outside_inference_mode():
             state = self._updated(self.protection.members)  # with the names that `model` has
             outcome = consolidation.consolidate(
                 state, self.settings, self.strength, request, penalty

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -21,8 +22,12 @@ def add_to_each(tensors: Sequence[Tensor], value: float) -> None:
 
 
 def add_pairwise(tensors: Sequence[Tensor], others: Sequence[Tensor], alpha: float) -> None:
-    if tensors:
-        torch._foreach_add_(list(tensors), list(others), alpha=alpha)
+    """Each device's are added apart, since a mixed list would go one tensor at a time."""
+    devices = [tensor.device for tensor in tensors]
+    for device in dict.fromkeys(devices):
+        here = [own == device for own in devices]
+        pairs = (list(itertools.compress(side, here)) for side in (tensors, others))
+        torch._foreach_add_(next(pairs), next(pairs), alpha=alpha)
 
 
 # Modules

@@ -25,6 +25,7 @@ _SUITES = (
     "language-model",
     "lora",
     "footprint",
+    "fitting",
 )
 _EXTRAS = {
     **dict.fromkeys(("torchvision", "matplotlib", "PIL", "scipy", "filelock"), "bench"),

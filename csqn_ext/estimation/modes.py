@@ -70,6 +70,13 @@ class RecordingAnyway(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
 
 
+def outside_inference_mode() -> contextlib.AbstractContextManager[None]:
+    """`inference_mode(False)` alone would also undo a user's choice of autograd's threading."""
+    if torch.is_inference_mode_enabled():
+        return torch.inference_mode(False)
+    return contextlib.nullcontext()
+
+
 def put_in_eval_mode(model: nn.Module, stack: contextlib.ExitStack) -> None:
     """Until `stack` closes. It does not call `eval()`, in which some modules merge their weights.
     A quantized layer stays in train mode, or it would repack its weight for inference alone."""

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from .. import last_resort, parameters
 from ..distributed.groups import team_of
 from ..estimation.data import nests
+from ..estimation.modes import outside_inference_mode
 from ..estimation.objective import DEFAULT_BUDGET, Objective
 from ..estimation.outputs import LastOutputs, OutputsLoss
 from ..estimation.parallel import objective_class
@@ -188,7 +189,7 @@ class Replay:
         objective = objective_class(team)(runner.model, params, function, DEFAULT_BUDGET, team)
         dtype = getattr(torch, kept.autocast) if kept.autocast else None
         with (
-            torch.inference_mode(False),
+            outside_inference_mode(),
             torch.autocast(params[0].device.type, dtype, enabled=dtype is not None),
             objective.evaluating(second_order=False),
             checkpoints_in_eval_mode(runner.model),

@@ -90,7 +90,7 @@ int64_t workspace_bytes(const Problem& p) { return Plan(p).workspace_bytes; }
 
 void refresh(const Problem& p) {
   if (p.rank == 0 || p.size == 0) return;
-  const DeviceGuard guard(p.device);
+  use_device(p.device);
   const Plan plan(p);
   launch_scan<false>("checksum", p, plan.workspace);
   launch_tiles<Pass::kProject>("project", p, plan, nullptr, 0);  // returns at once if u is current
@@ -98,7 +98,7 @@ void refresh(const Problem& p) {
 
 void diagonal_energy(const Problem& p, double* out) {
   if (p.size == 0) return;
-  const DeviceGuard guard(p.device);
+  use_device(p.device);
   const Plan plan(p);
   launch_scan<true>("energy", p, plan.workspace);
   launch("total energy", total_energy_kernel, 1, kWarp, 0, p.stream, plan.workspace, out);
@@ -106,7 +106,7 @@ void diagonal_energy(const Problem& p, double* out) {
 
 void add_gradient(const Problem& p, const double* u, float strength) {
   if (p.size == 0) return;
-  const DeviceGuard guard(p.device);
+  use_device(p.device);
   if (p.rank == 0) {
     return launch_spans("add gradient", diagonal_kernel<Pass::kAddGradient>, p, strength);
   }
@@ -115,7 +115,7 @@ void add_gradient(const Problem& p, const double* u, float strength) {
 
 void step(const Problem& p, const double* u, float strength) {
   if (p.size == 0) return;
-  const DeviceGuard guard(p.device);
+  use_device(p.device);
   if (p.rank == 0) return launch_spans("step", diagonal_kernel<Pass::kStep>, p, strength);
   const Plan plan(p);
   launch_tiles<Pass::kStep>("step", p, plan, u, strength);
@@ -125,7 +125,7 @@ void step(const Problem& p, const double* u, float strength) {
 
 void run_stage(const Strip& strip, Stage stage) {
   if (strip.size == 0) return;
-  const DeviceGuard guard(strip.device);
+  use_device(strip.device);
   launch("rotation", stage_kernel_for(stage), divide_up(strip.size, kSpan), kSpanThreads,
          kSpanShared, strip.stream, strip);
 }

@@ -17,22 +17,10 @@ inline void check(cudaError_t status, const char* what) {
                            cudaGetErrorString(status));
 }
 
-// Makes a device current for a scope. Launches go to its primary context, which torch uses too.
-class DeviceGuard {
- public:
-  explicit DeviceGuard(int device) : device_(device) {
-    check(cudaGetDevice(&previous_), "cudaGetDevice");
-    check(cudaSetDevice(device), "cudaSetDevice");
-  }
-  ~DeviceGuard() {
-    if (previous_ != device_) cudaSetDevice(previous_);
-  }
-  DeviceGuard(const DeviceGuard&) = delete;
-  DeviceGuard& operator=(const DeviceGuard&) = delete;
-
- private:
-  int device_, previous_ = 0;
-};
+// Launches go to the device's primary context, which torch uses too. The caller makes the device
+// current through torch, which alone can go back to the earlier one without making a context on it.
+// But a new thread has no context yet, even if the device is its current one.
+inline void use_device(int device) { check(cudaSetDevice(device), "cudaSetDevice"); }
 
 struct DeviceLimits {
   int processors;

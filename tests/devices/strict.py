@@ -9,7 +9,6 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import (
     _DummyBackendModule,
-    _DummyDeviceGuard,
     _setup_privateuseone_for_python_backend,
 )
 
@@ -26,12 +25,8 @@ class Module(_DummyBackendModule):
         return lambda *_: False
 
 
-class Guard(_DummyDeviceGuard):
-    def deviceCount(self):
-        return 2
-
-
-_setup_privateuseone_for_python_backend("strict", Module(), device_guard=Guard())
+_setup_privateuseone_for_python_backend("strict", Module())
+torch.autograd.set_multithreading_enabled(False)  # it has a thread for the first device alone
 DEVICE, SECOND = torch.device("strict", 0), torch.device("strict", 1)
 
 COPIES = (aten.copy_, aten._to_copy)

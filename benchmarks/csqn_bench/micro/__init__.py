@@ -11,6 +11,7 @@ from ..errors import BenchError
 from . import (
     bases,
     consolidation,
+    fitting,
     footprint,
     host,
     language_model,
@@ -52,6 +53,7 @@ def main(
         "host": host.measure(device, rounds),
         "rotation": rotation.measure(device, rounds),
         "auto": consolidation.measure(device, rounds),
+        "fitting": fitting.measure(device, rounds),
         "lora": lora.measure(device, rounds),
         "footprint": footprint.measure(device),
         "language-model": language_model.measure(device, rounds),

@@ -18,8 +18,8 @@ from csqn_ext import ConsolidationReport, CSQNOptimizer
 
 from . import language_model, peak, timing
 
-BATCHES, FOR_MEMORY = 20, 3
-"""The batches whose consolidation is timed, and those whose peak memory is taken."""
+BATCHES = 8
+"""Of the usual task. Peak memory is taken on a quarter of a task, since profiling is slow."""
 LLAMA = {
     "vocab_size": 128256,
     "hidden_size": 256,
@@ -40,7 +40,7 @@ class Case:
     loss_fn: Callable[[nn.Module, Any], Tensor]
 
 
-def resnet(checkpointing: bool, device: torch.device) -> Case:
+def resnet(checkpointing: bool, device: torch.device, batches: int = BATCHES) -> Case:
     from torchvision.models import resnet50
 
     model = resnet50()
@@ -53,15 +53,15 @@ def resnet(checkpointing: bool, device: torch.device) -> Case:
         logits = checkpoint_sequential(layers, segments, batch[0], use_reentrant=False)
         return F.cross_entropy(logits, batch[1])
 
-    x, y = torch.randn(BATCHES, 16, 3, 128, 128), torch.randint(1000, (BATCHES, 16))
+    x, y = torch.randn(batches, 16, 3, 128, 128), torch.randint(1000, (batches, 16))
     return Case(layers.to(device), list(zip(x.to(device), y.to(device), strict=True)), loss)
 
 
-def llama(checkpointing: bool, device: torch.device) -> Case:
+def llama(checkpointing: bool, device: torch.device, batches: int = BATCHES) -> Case:
     model: Any = language_model.network(**LLAMA).to(device)
     if checkpointing:
         model.gradient_checkpointing_enable()
-    ids = torch.randint(LLAMA["vocab_size"], (BATCHES, 4, 128), device=device)
+    ids = torch.randint(LLAMA["vocab_size"], (batches, 4, 128), device=device)
     return Case(model, list(ids), lambda model, ids: model(input_ids=ids, labels=ids).loss)
 
 
@@ -70,13 +70,14 @@ MODELS = {"ResNet-50": resnet, "Llama with 128k tokens": llama}
 
 def measure(device: torch.device, rounds: int) -> Iterator[list[_Row]]:
     narrow = (False, True) if peak.has_bfloat16(device) else (False,)
-    yield [
-        {"model": name, "autocast": autocast, "checkpointing": checkpointing}
-        | compare(make(checkpointing, device), autocast, rounds)
-        for (name, make), autocast, checkpointing in itertools.product(
-            MODELS.items(), narrow, (False, True)
-        )
-    ]
+    rows = []
+    for name, autocast, checkpointing in itertools.product(MODELS, narrow, (False, True)):
+        usual = autocast == narrow[-1] and not checkpointing
+        for batches in (BATCHES, 10 * BATCHES)[: 1 + usual]:
+            case = MODELS[name](checkpointing, device, batches)
+            form = {"model": name, "autocast": autocast, "checkpointing": checkpointing}
+            rows.append(form | {"batches": batches} | compare(case, autocast, min(rounds, 3)))
+    yield rows
     yield [by_task_size(samples, device) for samples in TASK_SIZES]
 
 
@@ -102,7 +103,7 @@ def compare(case: Case, autocast: bool, rounds: int) -> _Row:
 
     step_ms = timing.interleaved({"step": step}, device, rounds)["step"]
     of_step = timing.peak_allocated(step, device)
-    of_ours = timing.peak_allocated(functools.partial(consolidate, FOR_MEMORY), device)
+    of_ours = timing.peak_allocated(functools.partial(consolidate, len(batches) // 4), device)
     consolidate(len(batches))
     return {
         "step_MB": of_step / 1e6,

@@ -41,7 +41,7 @@ EXACT_COLUMNS = 4
 DRAWS = {"Directions": 1, "Fisher": 2}
 """With more classes: the backward passes of random mixtures, in each pass over the data."""
 _MOST_RAISED = 1e3
-_GAIN = 128.0
+_GAIN = 16.0
 """Keeps the gradients from vanishing in float16. It is a power of two, so others stay the same."""
 
 
@@ -137,7 +137,8 @@ class EigenEstimator:
         return layers
 
     def _one_pass(self, batches: Batches, name: str, new_moment: NewMoment) -> LayerSums:
-        sums, team = LayerSums(self._matrices, new_moment), self._objective.team
+        team = self._objective.team
+        sums = LayerSums(self._matrices, new_moment, max(team.gather(batches.count)))
         for batch, size, _ in self._objective.side_by_side(batches.read(name)):
             self._add(sums, predict(self._objective, batch), size, DRAWS[name])
         everyone = team.gather((self._matrices, list(sums.routes)))

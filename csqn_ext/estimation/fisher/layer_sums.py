@@ -23,10 +23,10 @@ from .placement import Placement, spread
 from .recorder import Call
 from .rules import Rows
 
-MAX_ROWS = 1024
-"""The most rows that a call contributes per batch. Neighbouring pixels are alike."""
-_FEWEST_ROWS, _MOST_VALUES = 256, 1 << 25
-"""Rows as wide as a vocabulary are fewer."""
+MAX_ROWS, _FEWEST_ROWS = 1024, 256
+"""A call contributes up to so many rows per batch. Neighbouring pixels are alike."""
+_ROWS_PER_PASS, _MOST_VALUES = 2048, 1 << 25
+"""It is the smaller number if the batches are many, or the rows as wide as a vocabulary."""
 _CHUNK_VALUES, _MOST_CHUNKS = 1 << 21, 8
 
 ROWS, COLUMNS = 0, 1
@@ -59,8 +59,11 @@ class _Seen:
 
 
 class LayerSums:
-    def __init__(self, matrices: dict[int, LayerMatrix], new_moment: NewMoment) -> None:
+    def __init__(
+        self, matrices: dict[int, LayerMatrix], new_moment: NewMoment, batches: int
+    ) -> None:
         self._matrices, self._new_moment = matrices, new_moment
+        self._most_rows = min(MAX_ROWS, _ROWS_PER_PASS // max(1, batches))
         self.routes: dict[RouteKey, Route] = {}
         self._seen: dict[Call, _Seen] = {}
 
@@ -81,7 +84,7 @@ class LayerSums:
         seen.live, seen.passes = seen.live | live, seen.passes + 1
         if not factor:
             return
-        chosen, weights = _choose(call, rows, live, together, seen.passes)
+        chosen, weights = self._choose(call, rows, live, together, seen.passes)
         step = max(_CHUNK_VALUES // rows.width, -(-len(chosen) // _MOST_CHUNKS))
         for some, own in zip(chosen.split(step), weights.split(step), strict=True):
             grads = _weighted(rows.take(some), own).unflatten(1, (call.groups, -1))
@@ -150,7 +153,7 @@ class LayerSums:
 
     def _add_inputs(self, call: Call, rows: Rows, seen: _Seen, together: GlobalBatch) -> None:
         """Groups share the factor of one side. The other is diagonal, and has their sizes."""
-        chosen, weights = _choose(call, rows, seen.live, together, 0)
+        chosen, weights = self._choose(call, rows, seen.live, together, 0)
         inputs = _weighted(rows.take(chosen), weights).unflatten(1, (call.groups, -1))
         one, count = float(call.bias is not None), weights.sum()
         for at, route in self._routes_of(call):
@@ -171,14 +174,13 @@ class LayerSums:
             route.inputs.add(placed.flatten(0, 1), 1)
             route.count += count * call.groups
 
-
-def _choose(
-    call: Call, rows: Rows, live: Tensor, together: GlobalBatch, draw: int
-) -> tuple[Tensor, Tensor]:
-    """The indices of some rows, and how many live ones each stands for."""
-    most = min(MAX_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // rows.width))
-    # Each group gives a row of its own.
-    return together.choose(live, most // min(call.groups, 4), call.number, draw)
+    def _choose(
+        self, call: Call, rows: Rows, live: Tensor, together: GlobalBatch, draw: int
+    ) -> tuple[Tensor, Tensor]:
+        """The indices of some rows, and how many live ones each stands for."""
+        most = max(_FEWEST_ROWS, min(self._most_rows, _MOST_VALUES // rows.width))
+        # Each group gives a row of its own.
+        return together.choose(live, most // min(call.groups, 4), call.number, draw)
 
 
 def _weighted(rows: Tensor, weights: Tensor) -> Tensor:

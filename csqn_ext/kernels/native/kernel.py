@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,19 @@ from .table import Table, check_disjoint
 _READ_ONLY: Mapping[int, State] = {}
 
 
+def _launching(method: Callable[..., Any]) -> Any:
+    """For a method that passes raw pointers, which `torch.compile` must not trace. Meanwhile the
+    parameters' GPU is the current one."""
+
+    @functools.wraps(method)
+    def run(self: NativeKernel, *args: Any) -> Any:
+        like = self.curvature.like
+        with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
+            return method(self, *args)
+
+    return torch.compiler.disable(run)
+
+
 @dataclass(frozen=True, eq=False)
 class _Rotating:
     """All that the step in the eigenbasis needs for one list of layers."""
@@ -49,10 +62,7 @@ class _Rotating:
 
 
 class NativeKernel(Kernel):
-    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters.
-
-    Its methods pass raw pointers, which `torch.compile` must not trace.
-    """
+    """Keeps u = Zᵀd from one step for the next; the library checks it against the parameters."""
 
     def __init__(
         self, state: Protection, distances: Distances, precision: torch.dtype, library: Library
@@ -83,7 +93,7 @@ class NativeKernel(Kernel):
         problem.projection = self._u.data_ptr()
         problem.workspace = self._workspace.data_ptr()
 
-    @torch.compiler.disable
+    @_launching
     def rotated_step(self, optimizer: Optimizer, strength: float) -> None:
         with_flat = bool(strength) and self._bases_stand_alone
         rotated = self.plan_rotation(optimizer, everything=with_flat)
@@ -117,7 +127,7 @@ class NativeKernel(Kernel):
             table.point(rotating.flat, len(rotating.slots)).step(0, strength)
         torch.autograd.graph.increment_version(table.written)
 
-    @torch.compiler.disable
+    @_launching
     def fused_step(self, optimizer: Optimizer, strength: float) -> bool:
         if type(optimizer) not in FUSED_OPTIMIZERS:
             return False
@@ -139,7 +149,7 @@ class NativeKernel(Kernel):
         torch.autograd.graph.increment_version(table.written)
         return True
 
-    @torch.compiler.disable
+    @_launching
     def add_flat_gradient(self, strength: float) -> None:
         grads = list(map(writable_gradient, self.planner.trainable()))
         try:
@@ -153,7 +163,7 @@ class NativeKernel(Kernel):
         self._problem.add_gradient(u.data_ptr(), strength)
         torch.autograd.graph.increment_version(grads)
 
-    @torch.compiler.disable
+    @_launching
     def flat_sums(self) -> Tensor:
         problem = self._table("read", self._slots, _READ_ONLY).point(self._problem)
         problem.refresh()

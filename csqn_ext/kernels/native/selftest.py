@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import parameters
+from ...curvature.adapters import AdaptedWeight, Adapters, Link
 from ...curvature.diagonal import Diagonal
 from ...curvature.eigenbasis import Eigenbasis, EigenFactors
 from ...curvature.low_rank import LowRank
 from ...curvature.matrix import LayerMatrix
 from ...curvature.spectral import SpectralFactor
-from ...curvature.term import Layout
+from ...curvature.term import Layout, Term
 from ...curvature.tiles import TiledRows
 from ...curvature.total import Curvature
 from ...tracking.protection import Protection
@@ -34,6 +36,9 @@ class _Case(NamedTuple):
     dtype: torch.dtype = torch.float32
     tolerance: float = 1e-4
     """Of the error's norm, as a share of the result's."""
+    channels_last: bool = False
+    adapted: bool = False
+    """Whether the first two parameters are a LoRA adapter's."""
 
 
 _RANK = 37
@@ -45,6 +50,9 @@ _CASES = (
     _Case("in the eigenbasis", rotated=True),
     _Case("with bfloat16 products", _LARGE, rotated=True, tolerance=0.01),
     _Case("with bfloat16 weights", _LARGE, rotated=True, dtype=torch.bfloat16, tolerance=0.03),
+    _Case("with float16 weights", _LARGE, rotated=True, dtype=torch.float16, tolerance=0.03),
+    _Case("with channels last", ((37, 5, 3, 2), (37,), (301,)), rotated=True, channels_last=True),
+    _Case("with LoRA", ((37, 4), (4, 11), (301,)), adapted=True),
 )
 
 
@@ -72,7 +80,15 @@ def _trajectory(library: Library | None, device: torch.device, case: _Case) -> l
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
-    params = tuple(normal(*shape).to(case.dtype).requires_grad_() for shape in case.shapes)
+    def like_a_parameter(shape: Sequence[int]) -> Tensor:
+        last = case.channels_last and len(shape) == 4
+        layout = torch.channels_last if last else torch.contiguous_format
+        return normal(*shape).to(case.dtype).contiguous(memory_format=layout)
+
+    def factors(*widths: int) -> list[SpectralFactor]:
+        return [SpectralFactor(normal(n, 3), normal(n).abs()) for n in widths]
+
+    params = tuple(like_a_parameter(shape).requires_grad_() for shape in case.shapes)
     layout, rank = Layout.of(params), case.rank
     blocks = tuple(
         TiledRows.of(
@@ -82,13 +98,18 @@ def _trajectory(library: Library | None, device: torch.device, case: _Case) -> l
         )
         for s in (1, -1)
     )
-    diagonal, layers = Diagonal(normal(layout.size).abs()), []
+    diagonal, rows = Diagonal(normal(layout.size).abs()), len(params[0])
+    terms: list[Term] = [LowRank(blocks)]
     if case.rotated:
-        rows, columns = case.shapes[0]
-        sides = (SpectralFactor(normal(n, 3), normal(n).abs()) for n in (rows, columns + 1))
-        layers.append(EigenFactors(LayerMatrix(0, 1), *sides))
+        sides = factors(rows, params[0][0].numel() + 1)
+        terms.append(Eigenbasis((EigenFactors(LayerMatrix(0, 1), *sides),)))
+    if case.adapted:
+        outputs, inputs = factors(*(shape := (rows, params[1].shape[1])))
+        form = "weight", shape, 1, False, None
+        terms.append(Adapters((AdaptedWeight(*form, outputs, inputs, Link(0, 1, 0.5, False)),)))
+    if case.rotated or case.adapted:
         diagonal = Diagonal.of({2: diagonal.parts(layout)[2]}, diagonal.values)
-    terms = diagonal, LowRank(blocks), Eigenbasis(tuple(layers))
+    terms.append(diagonal)
     curvature = Curvature.of(layout, normal(layout.size).to(case.dtype), terms, 1)
     given = Protection(curvature, params, None, params), Distances(curvature), torch.bfloat16
     kernel = ReferenceKernel(*given) if library is None else NativeKernel(*given, library)
@@ -96,7 +117,7 @@ def _trajectory(library: Library | None, device: torch.device, case: _Case) -> l
     start = parameters.flatten(params, torch.float32)
     for step in range(3):
         for p in params:
-            p.grad = normal(*p.shape).to(case.dtype)
+            p.grad = like_a_parameter(p.shape)
         if step == 2:  # in the eigenbasis, a GPU's penalty would feel this only a step later
             params[2 if case.rotated else 0].mul_(0.5)
         if case.rotated:

@@ -206,9 +206,7 @@ inline uint32_t __byte_perm(uint32_t x, uint32_t y, uint32_t selector) {
 
 namespace csqn::cuda {
 
-struct DeviceGuard {
-  explicit DeviceGuard(int) {}
-};
+inline void use_device(int) {}
 
 struct DeviceLimits {
   int processors, threads_per_processor, shared_per_block;
