@@ -27,6 +27,12 @@ _SUITES = (
     "footprint",
     "fitting",
 )
+_SCENARIOS = {
+    "chat": "SmolLM2-135M-Instruct learns Banking77's labels",
+    "german": "distilgpt2 learns German",
+    "embeddings": "all-MiniLM-L6-v2 learns Banking77",
+    "svhn": "an ImageNet ResNet-18 learns SVHN",
+}
 _EXTRAS = {
     **dict.fromkeys(("torchvision", "matplotlib", "PIL", "scipy", "filelock"), "bench"),
     **dict.fromkeys(("transformers", "peft", "timm"), "pretrained"),
@@ -153,13 +159,15 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
     kinds = pretrained.add_subparsers(required=True, dest="kind")
-    text = kinds.add_parser("text", help="a causal language model learns a text file")
+    for name, summary in _SCENARIOS.items():
+        _add_scenario_flags(kinds.add_parser(name, help=summary, description=summary))
+    text = kinds.add_parser("text", help="a causal language model learns a text file of yours")
     text.add_argument("new", type=Path, help="the text to learn")
     text.add_argument("old", type=Path, nargs="+", help="texts on which forgetting is measured")
     text.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M", help="a name or a folder")
     text.add_argument("--length", type=int, default=64, help="tokens per passage (default: 64)")
     text.add_argument("--freeze-embeddings", action="store_true")
-    image = kinds.add_parser("image", help="an ImageNet model of timm learns SVHN")
+    image = kinds.add_parser("image", help="a short run on SVHN, judged by the KL alone")
     image.add_argument("--model", default="timm/resnet18.a1_in1k")
     image.add_argument("--data", type=Path, default=Path("data"), help="default: data")
     image.add_argument("--download", action="store_true", help="fetch missing sets into --data")
@@ -177,6 +185,24 @@ def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
             metavar="METHOD[:KEY=VALUE,...]",
             help="such as finetune:lr=1e-4, or ewc for its whole grid (default: every grid)",
         )
+
+
+def _add_scenario_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--out", type=Path, required=True, help="the folder of this scoreboard")
+    sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+    sub.add_argument("--download", action="store_true", help="fetch missing images into --data")
+    sub.add_argument("--model", help="a name or a folder, in place of the scenario's own")
+    sub.add_argument("--steps", type=int, help="in place of the scenario's own")
+    sub.add_argument("--eval-samples", type=int, help="use at most so many of each set")
+    sub.add_argument("--seeds", type=int, nargs="+", default=[0], help="default: 0")
+    sub.add_argument("--bfloat16", action="store_true", help="train and test under autocast")
+    sub.add_argument("--device", default="cpu")
+    sub.add_argument(
+        "--points",
+        nargs="+",
+        metavar="METHOD[:VALUE]",
+        help="such as protect, finetune:0.3, or lora for its three settings (default: all)",
+    )
 
 
 def _given(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
@@ -236,10 +262,11 @@ def _sweep(arguments: argparse.Namespace) -> None:
 
 
 def _pretrained(arguments: argparse.Namespace) -> None:
-    """Fine-tune a pretrained model in several ways, and plot learning against forgetting."""
+    """Fine-tune a pretrained model in several ways, and show what it learns and what it keeps."""
     from .pretrained import comparison
+    from .scoreboard import board
 
-    print(comparison.main(arguments))
+    print((board if arguments.kind in _SCENARIOS else comparison).main(arguments))
 
 
 def _report(arguments: argparse.Namespace) -> None:

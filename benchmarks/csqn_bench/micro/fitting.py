@@ -103,7 +103,9 @@ def compare(case: Case, autocast: bool, rounds: int) -> _Row:
 
     step_ms = timing.interleaved({"step": step}, device, rounds)["step"]
     of_step = timing.peak_allocated(step, device)
-    of_ours = timing.peak_allocated(functools.partial(consolidate, len(batches) // 4), device)
+    of_ours = timing.peak_allocated(
+        functools.partial(consolidate, max(2, len(batches) // 4)), device
+    )
     consolidate(len(batches))
     return {
         "step_MB": of_step / 1e6,

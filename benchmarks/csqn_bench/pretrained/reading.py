@@ -18,10 +18,10 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, characters: int = MAX_CHARACTERS) -> str:
     """The same text from any usual encoding and line ending."""
     with path.open("rb") as stream:
-        raw = stream.read(limit := 8 * MAX_CHARACTERS)
+        raw = stream.read(limit := 8 * characters)
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(raw, final=len(raw) < limit)
@@ -30,4 +30,4 @@ def read_text(path: Path) -> str:
     if "\0" in text or text.count("\ufffd") > len(text) / 1000:
         raise BenchError(f"{path} is not text in UTF-8, marked UTF-16 or Windows-1252")
     text = unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
-    return text[:MAX_CHARACTERS].strip()
+    return text[:characters].strip()

@@ -72,7 +72,7 @@ def leading_bases(sums: Sequence[Sequence[tuple[float, Moment]]]) -> list[Spectr
 
     def kind(parts: Sequence[tuple[float, Moment]]) -> tuple[int, Hashable]:
         shape = max(moment.rows.shape for _, moment in parts)
-        return shape.numel(), (shape, parts[0][1].axes.device)
+        return shape.numel(), (shape, parts[0][1].axes.shape, parts[0][1].axes.device)
 
     return in_stacks(sums, kind, _bases_of_stack)
 
