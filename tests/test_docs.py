@@ -24,6 +24,16 @@ def test_the_code_on_a_page_runs(name, tmp_path, monkeypatch):
         exec(compile(padding + block[1], page, "exec"), scope)
 
 
+def test_the_tutorial_shows_what_it_says():
+    page, scope = (ROOT / "docs" / "tutorial.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), scope)
+    old, new = (
+        {name: scope["accuracy"](scope[name], scope[task]) for name in ("plain", "model", "tuned")}
+        for task in ("old", "new")
+    )
+    assert old["plain"] < 0.7 and min(old["model"], old["tuned"], *new.values()) > 0.85
+
+
 @pytest.mark.slow
 def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypatch):
     import transformers

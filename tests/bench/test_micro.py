@@ -5,7 +5,17 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from csqn_bench.cli import main
-from csqn_bench.micro import bases, footprint, host, language_model, lora, rotation, sampler, timing
+from csqn_bench.micro import (
+    bases,
+    fitting,
+    footprint,
+    host,
+    language_model,
+    lora,
+    rotation,
+    sampler,
+    timing,
+)
 from csqn_bench.micro.baselines import Baselines
 from support import Reference, assert_near, batches, dense_hessian, flat, mlp, random_task
 
@@ -93,3 +103,16 @@ def test_the_suites_on_language_models_run_on_a_tiny_one(monkeypatch):
     assert row["checkpoint_bytes_per_weight"] == pytest.approx(
         row["curvature_bytes_per_weight"] + 4, abs=0.2
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_consolidation_holds_about_as_many_logits_as_training(autocast, monkeypatch):
+    sizes = {"vocab_size": 8192, "hidden_size": 16, "intermediate_size": 8, "num_hidden_layers": 1}
+    monkeypatch.setattr(fitting, "LLAMA", fitting.LLAMA | sizes)
+    monkeypatch.setattr("csqn_ext.estimation.scale._MOST_LOGITS", 1 << 20)
+    monkeypatch.setattr("csqn_ext.estimation.fisher.distributions._CHUNK_VALUES", 1 << 16)
+    monkeypatch.setattr("csqn_ext.estimation.fisher.layer_sums._CHUNK_VALUES", 1 << 17)
+    row = fitting.compare(fitting.llama(False, torch.device("cpu"), 2), autocast, rounds=1)
+    assert 0.5 < row["peak_in_steps"] < 1.34  # training holds three sets of logits
+    assert fitting.by_task_size(64, torch.device("cpu"))["drawn"] == 64

@@ -20,6 +20,7 @@ from support import (
     dense_gauss_newton,
     flat,
     mlp,
+    seeded,
     train,
 )
 
@@ -189,3 +190,27 @@ def test_auto_damps_each_factor_and_raises_a_layer_that_is_hardly_used():
     place(wanted, model, 0, gain * pairs[0][0], pairs[0][1])
     place(wanted, model, 2, *pairs[1])
     assert_near(dense_curvature(optimizer), wanted, 1e-6)
+
+
+def test_layers_that_are_decomposed_together_get_what_each_gets_alone(monkeypatch):
+    """The tables differ in height, and the layers of one width in their number of directions."""
+
+    class Tables(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.words, self.places = nn.Embedding(30, 12), nn.Embedding(7, 12)
+            self.layers = nn.Sequential(*(nn.Linear(a, b) for a, b in ((12, 12), (12, 1), (1, 12))))
+
+        def forward(self, ids):
+            return self.layers(self.words(ids) + self.places(ids % 7))
+
+    def after_two_tasks():
+        optimizer = CSQNOptimizer.auto(torch.optim.Adam(model.parameters()), directions=2)
+        for task in tasks:
+            optimizer.consolidate(model, [tuple(task)], generator=seeded())
+        return dense_curvature(optimizer)
+
+    model, tasks = Tables().double(), torch.randint(12, (2, 2, 40))
+    together = after_two_tasks()
+    monkeypatch.setattr("csqn_ext.curvature.spectral._STACK_VALUES", 1)
+    assert_near(together, after_two_tasks(), 1e-8)

@@ -39,7 +39,7 @@ GRIDS: dict[str, tuple[str, tuple[float, ...]]] = {
 }
 """Each rival's setting, and the values that it gets. A rate is a multiple of the usual one."""
 BLENDS = (0.7, 0.5, 0.3)
-"""The usual fine-tune is also blended with the pretrained model, at these shares."""
+"""At seed 0, the usual fine-tune is also blended with the pretrained model, at these shares."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def fine_tune(
     rate *= (point.value or 1) if method in ("finetune", "lora") else 1
     if adapted or method == "osf":
         model = scenario.with_lora(model) if adapted else _with_osf(model, point.value)
-    blends = point == Point("lora" if scenario.usually_lora else "finetune", 1)
+    blends = seed == 0 and point == Point("lora" if scenario.usually_lora else "finetune", 1)
     start = {n: p.detach().to("cpu", copy=True) for n, p in _blended(model).items() if blends}
     cost = _train(scenario, point, model, rate, seed)
     yield point, model, cost
