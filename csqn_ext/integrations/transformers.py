@@ -16,6 +16,7 @@ from ..estimation.objective import LossFn
 from ..optimizer import CSQNOptimizer
 from ..tracking.names import unwrapped
 from . import common
+from .clipping import Clipping
 from .sampling import can_sample, positions_of, sample_batches
 from .trainer_callback import CSQNCallback, check_supported
 
@@ -65,6 +66,7 @@ def protect(trainer: Trainer, old: Any = None, **options: Any) -> CSQNCallback:
         trainer.optimizer = given
         raise
     trainer.add_callback(callback)
+    trainer.add_callback(Clipping(trainer))
     return callback
 
 
@@ -90,9 +92,8 @@ class _Protecting(CSQNCallback):
         else:
             options = {"keep": SAMPLES, "max_samples": ESTIMATED, **options}
             old = self._sample(model, max(SAMPLES, options["keep"]), options["progress"])
-            chats = [
-                batch for batch in old if batch["labels"][0, 0] < 0
-            ]  # the curvature keeps prose
+            # Only chats are kept, if there are any. The curvature suffices for prose.
+            chats = [batch for batch in old if batch["labels"][0, 0] < 0]
             report = common.consolidate_keeping_from(
                 old, chats or old, optimizer, model, loss_fn, options
             )

@@ -38,13 +38,17 @@ class StrengthControl:
     budget: DriftBudget | None = None
     kept: Kept | None = None
     replay: Replay = field(default_factory=Replay)
+    clipping: float = 1.0
+    """What clipping has multiplied this step's gradient by, if a trainer's callback has said."""
     _ceiling: float = math.inf
     _limit: StabilityLimit | None = None
     _said: set[str] = field(default_factory=set)
 
     @property
     def value(self) -> float:
-        return min(self.base * (self.budget.factor if self.budget else 1), self._ceiling)
+        return min(
+            self.base * self.clipping * (self.budget.factor if self.budget else 1), self._ceiling
+        )
 
     def set(self, value: float) -> None:
         """A budget steers on from here."""
@@ -136,6 +140,7 @@ class StrengthControl:
             return 0.0
         random.Random(count // len(usable)).shuffle(usable)
         weight = min(self.budget.factor, _MOST_PULL) if self.budget else 1.0
+        weight *= min(1.0, kept.interval * self.clipping)  # one pull stands for so many steps
         drift, loss = self.replay.pull(kept, usable[count % len(usable)], params, weight)
         self.kept = replace(kept, recent=[*kept.recent, drift][-_PULLS_PER_MEASUREMENT:])
         return loss

@@ -132,6 +132,28 @@ def test_a_language_model_keeps_its_text_and_resumes_without_estimating(tmp_path
     assert torch.equal(flat(resumed.model.parameters()), flat(ours.model.parameters()))
 
 
+def test_clipping_does_not_strengthen_the_protection(tmp_path):
+    """Under SGD, a clipped step is the unclipped one made shorter: the penalty's part too."""
+
+    def move(limit):
+        options = {"max_steps": 1, "optim": "sgd", "learning_rate": 1e-3, "max_grad_norm": limit}
+        trainer = tf.Trainer(model := llama(), given := arguments(tmp_path, **options), None, data)
+        protect(trainer, old, strength=0.5)
+        trainer.optimizer.consolidate(model, old, generator=seeded())
+        for p in model.parameters():
+            p.data.mul_(1.3)
+        before = flat(model.parameters())
+        trainer.train()
+        assert trainer.args is given and given.max_grad_norm == limit
+        assert trainer.optimizer.optimizer.strength == 0.5
+        return flat(model.parameters()) - before
+
+    data, old = rows(text(1)), [text(0)]
+    whole, clipped = move(0), move(0.5)
+    assert clipped.norm() < whole.norm() / 2
+    assert_near(clipped / clipped.norm(), whole / whole.norm(), 0.01)
+
+
 def sft(folder, model, **extra):
     import datasets
     import trl
