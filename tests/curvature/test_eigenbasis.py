@@ -205,7 +205,8 @@ def test_layers_that_are_decomposed_together_get_what_each_gets_alone(monkeypatc
             return self.layers(self.words(ids) + self.places(ids % 7))
 
     def after_two_tasks():
-        optimizer = CSQNOptimizer.auto(torch.optim.Adam(model.parameters()), directions=2)
+        inner = torch.optim.Adam(model.parameters())
+        optimizer = CSQNOptimizer.auto(inner, directions=2, backend="torch")
         for task in tasks:
             optimizer.consolidate(model, [tuple(task)], generator=seeded())
         return dense_curvature(optimizer)

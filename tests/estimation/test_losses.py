@@ -215,3 +215,19 @@ def test_the_advice_of_each_refusal_works():
             ).consolidate(model, data, loss)
         optimizer = CSQNOptimizer(torch.optim.Adam(model.parameters()), 1.0, rank=0, fisher=advice)
         assert "none" not in optimizer.consolidate(model, data, loss).coverage.values()
+
+
+def test_a_loss_that_differentiates_its_own_cross_entropy_gets_the_true_gradient():
+    """As adversarial training does."""
+    model, [(x, y)], seen = mlp(), batches((8,)), []
+
+    def loss(model, batch):
+        inputs = batch[0].clone().requires_grad_()
+        clean = F.cross_entropy(model(inputs), batch[1])
+        seen.extend(torch.autograd.grad(clean, inputs, retain_graph=True))
+        return clean + F.cross_entropy(model(inputs + 0.1 * seen[-1].sign()), batch[1])
+
+    loss(model, (x, y))
+    optimizer = CSQNOptimizer(torch.optim.Adam(model.parameters()), 1.0, base="eigen", rank=0)
+    optimizer.consolidate(model, [(x, y)], loss)
+    assert len(seen) > 1 and all(torch.equal(found, seen[0]) for found in seen)

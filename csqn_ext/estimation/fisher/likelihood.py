@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,12 +21,13 @@ from torch.overrides import TorchFunctionMode
 
 from ... import last_resort
 from ...transfers import fetch
-from ..graph import Edge, cutting, forget_saved, graph_nodes, keep_saved_tensors, kind_of
+from ..graph import Edge, Node, cutting, forget_saved, graph_nodes, keep_saved_tensors, kind_of
 from ..objective import Objective
 from . import by_hand
 from .distributions import Bernoulli, Categorical, Gaussian, Predictions, class_rows
 
 _Arguments = dict[str, Any]
+_SAVES_LOG_PROBABILITIES = {"LogSoftmax": "result", "NllLoss": "self", "NllLoss2D": "self"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,17 @@ def predict(objective: Objective, batch: Any) -> Forward:
     terms = [replace(p, counted=mask.nonzero()[:, 0]) for p, mask in pairs]
     # Under FSDP2 all processes must take the same passes, whether they have targets or not.
     counted = [p for p in terms if objective.sharded or len(p.counted_on_host())]
-    return Forward(loss, counted, terms, known, rest.item() if has_remainder else None)
+    forward = Forward(loss, counted, terms, known, rest.item() if has_remainder else None)
+    _free_log_probabilities(forward, nodes)
+    return forward
+
+
+def _free_log_probabilities(forward: Forward, nodes: Sequence[Node]) -> None:
+    """They are as large as the logits, and no gradient is ever sent through a known term."""
+    if saving := [node for node in nodes if kind_of(node) in _SAVES_LOG_PROBABILITIES]:
+        roots = [forward.loss, *(p.output for p in forward.terms)]
+        for node in set(saving).difference(graph_nodes(roots, set(forward.known))):
+            forget_saved(node, _SAVES_LOG_PROBABILITIES[kind_of(node)])
 
 
 def _wide(share: Tensor) -> Tensor:
@@ -167,15 +178,6 @@ def _binary_cross_entropy(arguments: _Arguments, share: Tensor) -> Predictions:
     return Bernoulli(output, weights, from_logits="pos_weight" in arguments)
 
 
-def _free_log_probabilities(loss: Tensor, logits: Tensor) -> None:
-    """They are as large as the logits, and no gradient is ever sent through a known term."""
-    source = logits.grad_fn
-    behind = [(source, i) for i in range(len(source.next_functions))] if source else []
-    for node in graph_nodes([loss], behind):
-        if node is not source and kind_of(node) in ("LogSoftmax", "NllLoss", "NllLoss2D"):
-            forget_saved(node, "result" if kind_of(node) == "LogSoftmax" else "self")
-
-
 _Describe = Callable[[_Arguments, Tensor], Predictions]
 LOSSES: dict[Any, _Describe] = {
     F.cross_entropy: _cross_entropy,
@@ -209,8 +211,6 @@ class _Observer(TorchFunctionMode):
         if func in LOSSES and result.requires_grad:
             bound = inspect.signature(func).bind(*args, **kwargs)
             bound.apply_defaults()
-            if func is F.cross_entropy and not bound.args[1].requires_grad:
-                _free_log_probabilities(result, bound.args[0])
             if bound.args[0].requires_grad or func is F.mse_loss:
                 # The first copy has a single edge to cut. The caller may overwrite the second.
                 self.calls.append((LOSSES[func], bound.arguments, result := result.clone()))

@@ -195,6 +195,7 @@ def test_bfgs_corrects_the_kronecker_base():
 
 @pytest.mark.parametrize("method", ["sr1", "bfgs", "nystrom"])
 @pytest.mark.parametrize("reduction", [None, "ct", "btree", "mrt", "fold"])
+@pytest.mark.filterwarnings("ignore:SGD will diverge")
 def test_kronecker_steps_and_resumes_with_every_method_and_reduction(backend, method, reduction):
     model, data = convnet().to(backend.device).eval(), batches((4, 2), IMAGE, device=backend.device)
     optimizer = wrap(
