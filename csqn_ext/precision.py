@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +42,8 @@ def without_tf32() -> Iterator[None]:
     torch has older and newer switches for it, and reading the older raises an error while the two
     disagree. `cudnn.flags` reads them. So both are set, unless the user's disagree already.
     """
-    cuda, cudnn = torch.backends.cuda, torch.backends.cudnn
+    backends: Any = torch.backends
+    cuda, cudnn = backends.cuda, backends.cudnn
     newer = (cuda.matmul, cudnn.conv, cudnn.rnn) if hasattr(cudnn, "conv") else ()
     with contextlib.ExitStack() as stack:
         for owner in newer:
@@ -49,7 +51,7 @@ def without_tf32() -> Iterator[None]:
         with contextlib.suppress(RuntimeError):
             if (level := torch.get_float32_matmul_precision()) != "highest":
                 if newer:  # the older switch sets oneDNN's too
-                    onednn = torch.backends.mkldnn.matmul
+                    onednn = backends.mkldnn.matmul
                     stack.callback(setattr, onednn, "fp32_precision", onednn.fp32_precision)
                 stack.callback(torch.set_float32_matmul_precision, level)
                 torch.set_float32_matmul_precision("highest")

@@ -36,7 +36,7 @@ for point, text, offset in (
     (minimum(300), "λ too large: little is learned", (22, -22)),
 ):
     panel.plot(*point, "o", color="black")
-    panel.annotate(text, tuple(point), offset, textcoords="offset points")
+    panel.annotate(text, (point[0], point[1]), offset, textcoords="offset points")
 panel.text(-1.7, -0.35, "low loss on\nthe old task", color="tab:blue", weight="bold")
 panel.text(-1.7, 2.2, "low loss on\nthe new task", color="chocolate", weight="bold")
 with files.atomic(Path(__file__).parents[2] / "docs" / "penalty.png") as stream:

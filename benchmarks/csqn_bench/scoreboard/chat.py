@@ -61,7 +61,8 @@ class Chat(LanguageScenario):
         return self._prompt(query), [*self.tokens(intent), self.tokenizer.eos_token_id]
 
     def _generate(self, model: Any, prompts: Sequence[str], tokens: int) -> list[str]:
-        ids, answers = list(map(self._prompt, prompts)), {}
+        ids = list(map(self._prompt, prompts))
+        answers: dict[int, str] = {}
         for chunk in in_chunks(sorted(range(len(ids)), key=lambda i: len(ids[i])), 16):
             given = {"input_ids": [ids[i] for i in chunk]}
             batch = self.tokenizer.pad(given, padding_side="left", return_tensors="pt")

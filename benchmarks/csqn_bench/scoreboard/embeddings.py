@@ -67,7 +67,7 @@ class Embeddings(NewHeadScenario):
 
     def scores(self, model: nn.Module) -> dict[str, Score]:
         sides = (self.run(model, [(pair[i], 0) for pair in self._pairs], "old")[0] for i in (0, 1))
-        ours = F.cosine_similarity(*sides).numpy()
+        ours = F.cosine_similarity(next(sides), next(sides)).numpy()
         theirs = np.array([score for _, _, score in self._pairs])
         draws = np.random.default_rng(0).integers(len(ours), size=(200, len(ours)))
         spread = np.nanstd([scipy.stats.spearmanr(ours[i], theirs[i]).statistic for i in draws])

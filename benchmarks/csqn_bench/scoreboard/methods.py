@@ -153,7 +153,7 @@ class _Distilling(Trainer):
     _old: Sequence[tuple[Batch, Tensor]] = ()
 
     def distil(self, scenario: Scenario, point: Point, steps: int) -> None:
-        self._scenario, self._weight = scenario, point.value
+        self._scenario, self._weight = scenario, point.value or 1.0
         self._interval = 1 if point.method == "distill" else scenario.interval_at_our_cost
         with torch.no_grad(), self.accelerator.autocast():
             batches = scenario.old_batches(self.model.eval())[: -(-steps // self._interval)]

@@ -43,7 +43,7 @@ class HouseNumbers(NewHeadScenario):
     def load(self) -> nn.Module:
         network: Any = timm.create_model(self.source.removeprefix("timm/"), pretrained=True)
         model = WithNewHead(network, _features_and_logits, network.num_features, 10)
-        return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return model.to(memory_format=torch.channels_last)
 
     def collate(self, samples: Sequence[tuple[Tensor, Tensor]]) -> Batch:
         images, labels = map(torch.stack, zip(*samples, strict=True))

@@ -133,7 +133,7 @@ class Batches:
         found: drawing.Drawn | None = None
         if (loader := loaders.indexed(data)) is not None and self._limit is None:
             count = len(loader) if count is None else min(count, len(loader))
-            found = need and drawing.from_loader(loader, count, need)
+            found = drawing.from_loader(loader, count, need) if need else None
             if found is None and not loaders.repeats(data):
                 indices = itertools.islice(loaders.index_batches(loader), count)
                 found = drawing.Drawn(loaders.with_indices(loader, list(indices)))

@@ -56,9 +56,9 @@ class Drawn(NamedTuple):
 
 def from_loader(loader: DataLoader[Any], count: int, need: Need) -> Drawn | None:
     """From its first `count` batches, or None if all are needed. It loads no other samples."""
-    indices = itertools.islice(loaders.index_batches(loader), count)
     if count <= FEWEST_BATCHES:
         return None
+    indices: Iterator[Any] = itertools.islice(loaders.index_batches(loader), count)
     first = next(indices)
     (batch,) = loaders.with_indices(loader, [first])
     size = max(1, nests.batch_size(batch))

@@ -79,7 +79,7 @@ def leading_bases(sums: Sequence[Sequence[tuple[float, Moment]]]) -> list[Spectr
 
 def _bases_of_stack(sums: Sequence[Sequence[tuple[float, Any]]]) -> list[SpectralFactor]:
     """For sums of one width. The small matrices are in float64, on the device if it has that."""
-    axes = torch.stack([sum(w * moment.axes for w, moment in parts) for parts in sums])
+    axes = torch.stack([torch.stack([w * m.axes for w, m in parts]).sum(0) for parts in sums])
     if (first := next((m for _, m in sums[0] if isinstance(m, Sketch)), None)) is None:
         return list(map(SpectralFactor.on_axes, axes))
     product = first.rows.new_zeros(len(sums), *first.rows.shape)
@@ -95,7 +95,8 @@ def _bases_of_stack(sums: Sequence[Sequence[tuple[float, Any]]]) -> list[Spectra
         # The Nyström approximation is R Rᵀ for R = product · inverse_root, and the eigenvectors of
         # RᵀR give its own.
         tall = product.addcmul_(axes[..., None], first.test).to(home).split(_ROWS_AT_ONCE, 1)
-        tests, core, gram = first.test.to(home).split(_ROWS_AT_ONCE), 0, 0
+        tests = first.test.to(home).split(_ROWS_AT_ONCE)
+        core = gram = torch.zeros((), dtype=torch.float64, device=home)
         for rows, test in zip(map(Tensor.double, tall), tests, strict=True):
             core, gram = core + test.double().T @ rows, gram + rows.mT @ rows
         values, vectors = torch.linalg.eigh(core)
