@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("name", ["recipes", pytest.param("frameworks", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_the_code_on_a_page_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, scope = ROOT / "docs" / f"{name}.md", {"__name__": __name__}

@@ -54,6 +54,7 @@ OTHERS = ["Adadelta", "Adafactor", "Adagrad", "Adamax", "ASGD", "NAdam", "RAdam"
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.filterwarnings("ignore:SGD will diverge")
 def test_torchs_other_optimizers_and_their_reset(backend, name):
     kind = getattr(torch.optim, name)
     model, optimizer, data = after_one_task(backend, kind)

@@ -2,6 +2,7 @@
 
 import io
 
+import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import settings
@@ -20,6 +21,8 @@ from torch.optim import SGD, AdamW, RMSprop
 from csqn_ext import CSQNOptimizer
 from csqn_ext.estimation.low_rank.probes import draw_probes
 from support import flat, random_task, seeded
+
+pytestmark = pytest.mark.filterwarnings("ignore:the model is sure")
 
 INNER = {
     "adamw": lambda params: AdamW(params, lr=0.02, eps=1e-2),

@@ -60,6 +60,7 @@ def test_a_curvature_that_was_pickled_on_its_own(case, version):
     assert curvature.anchor.shape == curvature.diagonal.shape == saved["product"].shape
 
 
+@pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient")
 def test_what_rounding_took_off_16_bit_weights_is_carried_over():
     saved = RECORDS[2]["cases"]["bfloat16"]
     model, optimizer = from_checkpoint("bfloat16", saved)

@@ -175,6 +175,7 @@ def slots(container):
     st.sampled_from([None, -1, 0, 3, 10**9, "x", [], {}, torch.ones(3), torch.ones(2, 66)]),
 )
 @pytest.mark.filterwarnings("ignore::csqn_ext.SlowPathWarning")
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
 def test_any_corruption_is_refused_or_gives_a_consistent_state(position, value):
     torch.manual_seed(0)
     model, optimizer, _ = after_one_task(NATIVE, storage=torch.int8)
@@ -213,6 +214,7 @@ def test_torch_distributed_checkpoint_in_one_process(backend, reset, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["float32", "bfloat16", "int8"])
+@pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient")
 def test_format_version_1_opens(backend, name):
     saved = torch.load(FIXTURES / "optimizer-v1.pt", weights_only=True)[name]
     model, optimizer = fresh(mlp(), backend)

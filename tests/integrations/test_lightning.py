@@ -64,6 +64,7 @@ def test_three_fits_equal_the_plain_loop():
 
 
 @pytest.mark.parametrize("epoch", [0, 1], ids=["within the task", "before its consolidation"])
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
 def test_a_checkpoint_resumes_and_goes_on_to_the_next_task(epoch, tmp_path):
     module, tasks, generator = Module(mlp()), [batches() for _ in range(3)], seeded()
     callback = CSQNCallback(generator=generator)
@@ -96,6 +97,7 @@ def test_mistakes_are_refused_before_training():
         CSQNCallback(max_sample=3)
 
 
+@pytest.mark.filterwarnings("ignore:`training_step` returned")
 def test_hooks_and_limits_are_those_of_training_and_metrics_are_left_alone():
     class Busy(Module):
         def on_before_batch_transfer(self, batch, index):

@@ -17,6 +17,8 @@ from csqn_ext.tracking.protection import Protection
 from curvature.test_eigenbasis import reflections
 from support import Backend, assert_near, flat, flat_grad
 
+pytestmark = pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient")
+
 STRENGTH = 0.7
 
 

@@ -13,6 +13,8 @@ from csqn_ext.kernels import distances
 from rotated_layers import LARGE, Form, given_layers, moves
 from support import Backend, assert_identical, assert_near, flat, step_with
 
+pytestmark = pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient")
+
 BF16, F32 = torch.bfloat16, torch.float32
 NATIVE = Backend("native", "cpu")
 CPU_BACKENDS = pytest.mark.parametrize("backend", [Backend("torch", "cpu"), NATIVE], ids=str)

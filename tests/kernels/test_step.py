@@ -106,6 +106,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", ["adam", "momentum", "rmsprop"])
+@pytest.mark.filterwarnings("ignore:grad and param do not obey")
 def test_layouts(native, layout, name):
     follow(*pair(native, OPTIMIZERS[name], prepare=LAYOUTS[layout]))
 
@@ -220,6 +221,7 @@ def test_the_result_does_not_depend_on_the_thread_count(native):
         torch.set_num_threads(before)
 
 
+@pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient")
 def test_a_step_invalidates_graphs_that_hold_the_old_values(native):
     params, optimizer, _ = pair(native, OPTIMIZERS["adam"])
     loss = params[0].square().sum()

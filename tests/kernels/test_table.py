@@ -8,6 +8,8 @@ from csqn_ext import CSQNOptimizer
 from csqn_ext.kernels.native import records
 from support import IMAGE, assert_near, batches, convnet, cross_entropy, flat, seeded
 
+pytestmark = pytest.mark.filterwarnings("ignore:the running statistics")
+
 BASES = [{"rank": 2}, {"base": "eigen", "rank": 0, "directions": 2}]
 
 

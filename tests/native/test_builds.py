@@ -15,7 +15,11 @@ from native import builds, compare
 from rotated_layers import LARGE, given_layers
 from support import ROOT, Backend, flat, mlp, random_task, step_with
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs GCC")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="needs GCC"),
+    pytest.mark.filterwarnings("ignore:none of the optimizer's parameters has a gradient"),
+]
 
 BARRIER = "    __syncthreads();\n"
 

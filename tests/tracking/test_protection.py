@@ -27,6 +27,7 @@ def pull(optimizer, params):
     return [p.grad if p.grad is None else p.grad.clone() for p in params]
 
 
+@pytest.mark.filterwarnings("ignore:.*now train without a penalty")
 def test_frozen_and_unreached_parameters(backend):
     model, data = mlp().to(backend.device), batches(device=backend.device)
     model[0].bias.requires_grad_(False)
@@ -87,6 +88,7 @@ def grow(model, optimizer, how):
 
 
 @pytest.mark.parametrize("how", ["in place", "replace in group", "add group", "new optimizer"])
+@pytest.mark.filterwarnings("ignore:SGD will diverge")
 def test_a_head_that_grows_keeps_its_old_rows_protected(backend, how):
     model, optimizer, data = after_one_task(backend, SGD)
     before, penalty = pull(optimizer, model.parameters()), optimizer.penalty()
