@@ -40,6 +40,8 @@ EXACT_COLUMNS = 4
 """With up to so many classes in a term, and twice as many in all, each gets a backward pass."""
 DRAWS = {"Directions": 1, "Fisher": 2}
 """With more classes: the backward passes of random mixtures, in each pass over the data."""
+_TOKENS_PER_SAMPLE, _TOKENS = 8, 2048
+"""Each prediction gets a mixture of its own, so for texts of so many tokens one pass is enough."""
 _MOST_RAISED = 1e3
 _GAIN = 16.0
 """Keeps the gradients from vanishing in float16. It is a power of two, so others stay the same."""
@@ -139,8 +141,10 @@ class EigenEstimator:
     def _one_pass(self, batches: Batches, name: str, new_moment: NewMoment) -> LayerSums:
         team = self._objective.team
         sums = LayerSums(self._matrices, new_moment, max(team.gather(batches.count)))
+        each = self._tempering.predictions
+        texts = each >= _TOKENS_PER_SAMPLE and each * batches.total_samples() >= _TOKENS
         for batch, size, _ in self._objective.side_by_side(batches.read(name)):
-            self._add(sums, predict(self._objective, batch), size, DRAWS[name])
+            self._add(sums, predict(self._objective, batch), size, 1 if texts else DRAWS[name])
         everyone = team.gather((self._matrices, list(sums.routes)))
         for weight, matrix in [item for theirs, _ in everyone for item in theirs.items()]:
             if self._matrices.setdefault(weight, matrix) != matrix:

@@ -25,8 +25,8 @@ from .rules import Rows
 
 MAX_ROWS, _FEWEST_ROWS = 1024, 256
 """A call contributes up to so many rows per batch. Neighbouring pixels are alike."""
-_ROWS_PER_PASS, _MOST_VALUES = 2048, 1 << 25
-"""It is the smaller number if the batches are many, or the rows as wide as a vocabulary."""
+_ROWS_PER_PASS, _MOST_VALUES = 2048, 1 << 24
+"""It is the smaller number if the batches are many, and fewer still for a large vocabulary."""
 _CHUNK_VALUES, _MOST_CHUNKS = 1 << 21, 8
 
 ROWS, COLUMNS = 0, 1
@@ -63,7 +63,7 @@ class LayerSums:
         self, matrices: dict[int, LayerMatrix], new_moment: NewMoment, batches: int
     ) -> None:
         self._matrices, self._new_moment = matrices, new_moment
-        self._most_rows = min(MAX_ROWS, _ROWS_PER_PASS // max(1, batches))
+        self._most_rows = min(MAX_ROWS, max(_FEWEST_ROWS, _ROWS_PER_PASS // max(1, batches)))
         self.routes: dict[RouteKey, Route] = {}
         self._seen: dict[Call, _Seen] = {}
 
@@ -178,7 +178,7 @@ class LayerSums:
         self, call: Call, rows: Rows, live: Tensor, together: GlobalBatch, draw: int
     ) -> tuple[Tensor, Tensor]:
         """The indices of some rows, and how many live ones each stands for."""
-        most = max(_FEWEST_ROWS, min(self._most_rows, _MOST_VALUES // rows.width))
+        most = min(self._most_rows, max(_FEWEST_ROWS // 2, _MOST_VALUES // rows.width))
         # Each group gives a row of its own.
         return together.choose(live, most // min(call.groups, 4), call.number, draw)
 
