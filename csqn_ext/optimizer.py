@@ -219,7 +219,10 @@ class CSQNOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
         """Steps as the inner optimizer would on loss + penalty. Returns the closure's own loss."""
-        return self._engine.step(closure, kwargs)
+        try:
+            return self._engine.step(closure, kwargs)
+        finally:
+            self._engine.strength.clipping = 1.0  # it held for this step alone
 
     def penalty(self) -> Tensor:
         """λ/2 · dᵀBd at the current parameters, as a 0-d tensor outside the autograd graph."""

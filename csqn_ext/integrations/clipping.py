@@ -41,12 +41,17 @@ class Clipping(TrainerCallback):
             _set_clipping(kwargs["optimizer"], limit / size if limit < size < math.inf else 1.0)
 
     def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        _set_clipping(kwargs["optimizer"], 1.0)
+        _set_clipping(kwargs["optimizer"], 1.0)  # a gradient scaler may have skipped the step
 
     def _give_back(self) -> bool:
-        """Returns whether the trainer had the copy."""
+        """Returns whether the trainer had the copy. What was changed in that, as by a user after an
+        interruption, is carried over."""
         if self._arguments is None:
             return False
+        changed = dict(vars(self._trainer.args))
+        if changed["max_grad_norm"] == math.inf:
+            del changed["max_grad_norm"]
+        vars(self._arguments).update(changed)
         self._trainer.args, self._arguments = self._arguments, None
         return True
 

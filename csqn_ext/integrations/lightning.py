@@ -68,7 +68,7 @@ class CSQNCallback(Callback):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._loss_fn is None and not pl_module.automatic_optimization:
+        if not (self._loss_fn or self._options.get("outputs") or pl_module.automatic_optimization):
             raise ValueError("with manual optimization, training_step also steps; pass loss_fn")
         current = common.find_optimizers(trainer.optimizers, "return one from configure_optimizers")
         for optimizer in current:

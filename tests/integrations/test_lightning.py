@@ -146,3 +146,16 @@ def test_penalty_strength_and_drift_reach_the_logger(tmp_path):
     assert last == pytest.approx(
         [optimizer.penalty().item(), optimizer.strength, optimizer.drift()]
     )
+
+
+def test_manual_optimization_needs_a_loss_or_outputs():
+    class Manual(Module):
+        def training_step(self, batch, batch_idx):
+            self.manual_backward(cross_entropy(self.network, batch))
+            self.optimizers().step()
+
+    (module := Manual(mlp())).automatic_optimization = False
+    with pytest.raises(ValueError, match="pass loss_fn"):
+        fit(module, [CSQNCallback()], data := batches())
+    fit(module, [callback := CSQNCallback(outputs=lambda m, batch: m.network(batch[0]))], data, 1)
+    assert callback.reports[0].samples == sum(len(x) for x, _ in data)

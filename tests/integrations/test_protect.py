@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 
 import peft
 import pytest
@@ -152,6 +153,28 @@ def test_clipping_does_not_strengthen_the_protection(tmp_path):
     whole, clipped = move(0), move(0.5)
     assert clipped.norm() < whole.norm() / 2
     assert_near(clipped / clipped.norm(), whole / whole.norm(), 0.01)
+
+
+@pytest.mark.parametrize("where", ["forward", "step"])
+def test_an_interruption_leaves_the_strength_and_later_settings_alone(where, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    given = arguments(tmp_path, max_steps=1, max_grad_norm=1e-3)
+    trainer = tf.Trainer(model := llama(), given, None, rows(text(1)))
+    protect(trainer, old := [text(0)], strength=0.5)
+    (optimizer := trainer.optimizer).consolidate(model, old)
+    register = model.register_forward_pre_hook
+    if where == "step":
+        register = optimizer.optimizer.register_step_pre_hook
+    with register(interrupt), pytest.raises(KeyboardInterrupt), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the step cannot be taken in the eigenbasis")
+        trainer.train()
+    assert optimizer.strength == 0.5
+
+    trainer.args.max_steps = 2
+    trainer.train()
+    assert trainer.args is given and (given.max_steps, given.max_grad_norm) == (2, 1e-3)
 
 
 def sft(folder, model, **extra):

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ...transfers import upload
 from .. import panels
 from ..distances import Distances
 from ..layers import Layer
@@ -105,7 +106,7 @@ class CudaRotation:
         packed = (
             records.patch(p, offset, entries) for p, offset in zip(patches, offsets, strict=True)
         )
-        return records.upload(records.as_tensor(b"".join(packed)), self._device), len(patches), size
+        return upload(records.as_tensor(b"".join(packed)), self._device), len(patches), size
 
     def _launch(self, stage: Stage, launch: tuple[Any, int, int]) -> None:
         patches, self._work.count, self._work.size = launch

@@ -17,6 +17,7 @@ from ... import parameters
 from ...checks import SlowPathWarning
 from ...curvature.eigenbasis import Eigenbasis
 from ...tracking.protection import Protection
+from ...transfers import upload
 from ..base import Kernel, writable_gradient
 from ..distances import Distances
 from ..layers import Layer
@@ -86,7 +87,7 @@ class NativeKernel(Kernel):
         storage = next((b.values.dtype for b in curvature.blocks if b.rank), torch.float32)
         self._problem = problem = self._new_problem(self._slots, curvature.rank, storage)
         with torch.inference_mode(False):
-            self._rows = records.upload(records.rows(curvature.blocks), self._device)
+            self._rows = upload(records.rows(curvature.blocks), self._device)
             self._u = torch.zeros(curvature.rank, dtype=torch.float64, device=self._device)
             self._workspace = self._u.new_zeros(-(-problem.workspace_bytes() // 8))
         problem.rows = self._rows.data_ptr()

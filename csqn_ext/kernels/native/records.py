@@ -156,10 +156,6 @@ def as_tensor(records: bytes) -> Tensor:
     return torch.frombuffer(bytearray(records or bytes(8)), dtype=torch.int64).clone()
 
 
-def upload(records: Tensor, device: torch.device) -> Tensor:
-    return records if device.type == "cpu" else records.pin_memory().to(device, non_blocking=True)
-
-
 def _counter(state: State | None, device: torch.device) -> tuple[int, int, int]:
     """Its address on the device; or that on the host, and its size."""
     if state is None or (step := state.counter) is None:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ... import parameters
+from ...transfers import upload
 from ..plan import Options, State, Unsupported
 from . import records
 from .records import Slot
@@ -74,7 +75,7 @@ class Table:
         self.slots = slots
         entries = [records.entry(slot, states.get(id(slot.param)), device) for slot in slots]
         self._count, self._host_entries = len(entries), records.as_tensor(b"".join(entries))
-        self._entries = records.upload(self._host_entries, device)
+        self._entries = upload(self._host_entries, device)
         self._live = torch.zeros(len(slots) * records.LIVE_BYTES, dtype=torch.uint8, device=device)
 
         written = [i for i, slot in enumerate(slots) if id(slot.param) in states]
