@@ -29,7 +29,8 @@ def chat_model(folder):
 
 
 def encoder(folder):
-    return _save(tf.BertModel(tf.BertConfig(**SIZES)), folder)
+    steady = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
+    return _save(tf.BertModel(tf.BertConfig(**SIZES, **steady)), folder)
 
 
 def resnet(classes):

@@ -114,8 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     for sub in (run, sweep):
-        sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
-        sub.add_argument("--download", action="store_true", help="fetch missing sets into --data")
+        _add_data_flags(sub)
         sub.add_argument("--preset", choices=("paper", "medium", "short"), default="paper")
         sub.add_argument("--storage", choices=("bfloat16", "int8"), help="the dtype of Z")
         sub.add_argument("--base", choices=("kronecker", "eigen"), help="in place of the diagonal")
@@ -157,10 +156,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_data_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+    sub.add_argument("--download", action="store_true", help="fetch missing images into --data")
+
+
 def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
     kinds = pretrained.add_subparsers(required=True, dest="kind")
     for name, summary in _SCENARIOS.items():
-        _add_scenario_flags(kinds.add_parser(name, help=summary, description=summary))
+        _add_scenario_flags(kinds.add_parser(name, help=summary, description=summary), name)
     text = kinds.add_parser("text", help="a causal language model learns a text file of yours")
     text.add_argument("new", type=Path, help="the text to learn")
     text.add_argument("old", type=Path, nargs="+", help="texts on which forgetting is measured")
@@ -169,8 +173,7 @@ def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
     text.add_argument("--freeze-embeddings", action="store_true")
     image = kinds.add_parser("image", help="a short run on SVHN, judged by the KL alone")
     image.add_argument("--model", default="timm/resnet18.a1_in1k")
-    image.add_argument("--data", type=Path, default=Path("data"), help="default: data")
-    image.add_argument("--download", action="store_true", help="fetch missing sets into --data")
+    _add_data_flags(image)
     for sub, batch, old, held_out in ((text, 4, 128, 16), (image, 32, 1024, 512)):
         sub.add_argument("--out", type=Path, required=True, help="the folder of this comparison")
         sub.add_argument("--steps", type=int, default=48, help="default: 48")
@@ -187,10 +190,13 @@ def _add_pretrained_flags(pretrained: argparse.ArgumentParser) -> None:
         )
 
 
-def _add_scenario_flags(sub: argparse.ArgumentParser) -> None:
+def _add_scenario_flags(sub: argparse.ArgumentParser, scenario: str) -> None:
+    sub.set_defaults(packed=False)
+    if scenario in ("chat", "embeddings"):
+        text = "get the new task's loss with less padding, in about half the time"
+        sub.add_argument("--packed", action="store_true", help=text)
     sub.add_argument("--out", type=Path, required=True, help="the folder of this scoreboard")
-    sub.add_argument("--data", type=Path, default=Path("data"), help="default: data")
-    sub.add_argument("--download", action="store_true", help="fetch missing images into --data")
+    _add_data_flags(sub)
     sub.add_argument("--model", help="a name or a folder, in place of the scenario's own")
     sub.add_argument("--steps", type=int, help="in place of the scenario's own")
     sub.add_argument("--eval-samples", type=int, help="use at most so many of each set")

@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from pathlib import Path
 from typing import IO, Any
 
@@ -62,6 +62,20 @@ def read_json(path: Path, version: int) -> dict[str, Any]:
         raise BenchError(f"{path} is not valid JSON in Unicode: {error}") from error
     check_version(path, content, version)
     return content
+
+
+def checked_rows(
+    path: Path, saved: dict[str, Any], keys: Set[str], kind: str, config: dict[str, Any] | None
+) -> list[dict[str, Any]]:
+    """The rows of a saved table of some `kind`. If a `config` is given, it must be the table's."""
+    rows = saved.get("rows")
+    if not isinstance(rows, list) or not all(
+        isinstance(row, dict) and keys <= row.keys() for row in rows
+    ):
+        raise BenchError(f"{path} is damaged: its rows are not those of a {kind}")
+    if config is not None and saved.get("config") != config:
+        raise BenchError(f"{path.parent} holds another {kind}; choose another --out")
+    return rows
 
 
 def check_version(path: Path, content: Any, version: int) -> None:

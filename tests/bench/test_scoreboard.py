@@ -7,14 +7,18 @@ import shutil
 import pytest
 import timm
 import torch
+import torch.nn.functional as F
+import transformers
 from accelerate.state import AcceleratorState
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tiny
 from csqn_bench.cli import main
 from csqn_bench.errors import BenchError
-from csqn_bench.scoreboard import board, language, methods, svhn, texts
+from csqn_bench.scoreboard import board, language, methods, packing, report, svhn, texts
 from csqn_bench.scoreboard.scenario import Score
-from support import FIXTURES
+from support import FIXTURES, assert_near, flat
 
 pytestmark = pytest.mark.slow
 
@@ -38,8 +42,8 @@ def data(tmp_path):
 
 @pytest.fixture
 def run(data, tmp_path, monkeypatch):
-    def run_points(scenario, model, *points):
-        flags = f"--data={data}", f"--out={tmp_path}", f"--model={model}", "--eval-samples=8"
+    def run_points(scenario, model, *points, flags=()):
+        flags += f"--data={data}", f"--out={tmp_path}", f"--model={model}", "--eval-samples=8"
         assert main(["pretrained", scenario, *flags, "--steps=4", "--points", *points]) == 0
         return {(r["method"], r["setting"]): r for r in board.read_rows(tmp_path / board.FILE)}
 
@@ -55,6 +59,44 @@ def test_chat_and_nothing_runs_twice(run, tmp_path, monkeypatch):
     assert all(len(row["answers"]) == 2 and len(row["scores"]) == 3 for row in rows.values())
     monkeypatch.setattr(methods, "fine_tune", pytest.fail)
     assert run("chat", model, *points) == rows
+    assert (tmp_path / "scoreboard.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("scenario", "make"), [("chat", tiny.chat_model), ("embeddings", tiny.encoder)]
+)
+def test_packed_batches_give_the_same_scores(scenario, make, run, tmp_path):
+    plain = run(scenario, model := make(tmp_path / "model"), "finetune:3")
+    (tmp_path / board.FILE).unlink()
+    packed = run(scenario, model, "finetune:3", flags=("--packed",))
+    assert packed["finetune", "rate=3"]["scores"] == plain["finetune", "rate=3"]["scores"]
+
+
+_TOKENS = st.lists(st.integers(1, 3), min_size=1, max_size=4)
+
+
+@given(st.lists(st.tuples(_TOKENS, _TOKENS), min_size=1, max_size=5))
+def test_a_packed_batch_has_the_loss_and_gradient_of_its_texts(samples):
+    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(**tiny.SIZES)).double()
+    alone = 0
+    for prompt, answer in samples:
+        logits = model(torch.tensor([prompt + answer])).logits[0, len(prompt) - 1 : -1]
+        alone += F.cross_entropy(logits, torch.tensor(answer), reduction="sum")
+    alone /= sum(len(answer) for _, answer in samples)
+    together = model(**packing.packed(samples)).loss
+    assert together.item() == pytest.approx(alone.item(), rel=1e-5)
+    gradients = (torch.autograd.grad(loss, [*model.parameters()]) for loss in (together, alone))
+    assert_near(*map(flat, gradients), 1e-4)
+
+
+def test_packing_is_refused_if_it_changes_the_predictions(data, tmp_path, monkeypatch, capsys):
+    def unmasked(samples):
+        return packing.packed(samples) | {"attention_mask": None}
+
+    monkeypatch.setattr(language, "packed", unmasked)
+    flags = f"--model={tiny.chat_model(tmp_path)}", f"--out={tmp_path}", f"--data={data}"
+    assert main(["pretrained", "chat", "--packed", *flags]) == 1
+    assert "--packed changes the predictions" in capsys.readouterr().err
 
 
 def test_blends_lie_between_the_base_and_the_fine_tune(run, tmp_path):
@@ -92,6 +134,43 @@ def test_a_table_as_spreadsheets_save_it(encoding, data):
 
 
 @pytest.mark.parametrize(
+    "content",
+    [
+        "a b,c,1\nd,e,2\n",
+        "a\N{NO-BREAK SPACE}b,c,1,,\n,,,,\nd,e,2,,\n",
+        "sep=;\na b;c;1\nd;e;2\n",
+        "My pairs,,\n\nid,Score,sentence1,sentence2\n7,1,a b,c\n8,2,d,e\n",
+    ],
+)
+def test_titles_headers_and_other_columns_change_nothing(content, data):
+    (data / "text" / "pairs.csv").write_text(content, "utf-8")
+    assert texts.sentence_pairs(data, "pairs.csv") == [("a b", "c", 1), ("d", "e", 2)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b,1\nc,d,NaN\n", "line 2: a score must be from 0 to 5; got 'NaN'"),
+        ("a,b,1\nc,d,2\nTotal,,3\n", "line 3: the sentence2 is missing"),
+        ("a,b,\nc,d,1\ne,f,2\n", "line 1: the score is missing"),
+        ("a,b,1\nc,d,2\ne,f, too,3\n", "line 3: 4 cells"),
+        ("sentence1,sentence2,score\n", "no rows"),
+        ("a,1\nb,2\n", "with the columns"),
+    ],
+)
+def test_a_damaged_table_is_refused_with_its_line(content, message, data):
+    (data / "text" / "pairs.csv").write_text(content)
+    with pytest.raises(BenchError, match=message):
+        texts.sentence_pairs(data, "pairs.csv")
+
+
+def test_a_record_without_its_text_is_refused(data):
+    (data / "text" / "prompts.jsonl").write_text('{"prompt": "a"}\n\n{"prompt": null}')
+    with pytest.raises(BenchError, match="line 3: prompt must be a text"):
+        texts.records(data, "prompts.jsonl", "prompt")
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--points", "osf"], "one of"),
@@ -109,7 +188,25 @@ def test_the_intervals():
     assert Score.of(torch.tensor([1.0, 3]), 2) == pytest.approx((4, 3.92))
 
 
-def test_format_version_1_opens():
-    assert "| 41.2 ± 3.0 | 21.7 ± 2.6 " in board.table(
-        board.read_rows(FIXTURES / "scoreboard-v1.json")
-    )
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_scoreboard_opens(version):
+    shown = report.table(board.read_rows(FIXTURES / f"scoreboard-v{version}.json"))
+    assert "| 41.2 ± 3.0 " in shown and "| 21.7 ± 2.6 " in shown
+    assert "\n1. AMD EPYC, threads 1, bfloat16 autocast" in shown
+
+
+def test_a_scoreboard_of_version_1_goes_on_elsewhere_and_costs_are_not_mixed(tmp_path):
+    shutil.copy(FIXTURES / "scoreboard-v1.json", path := tmp_path / board.FILE)
+    config = json.loads(path.read_text())["config"]
+    del config["bfloat16"]
+    old = board.read_rows(path, config)
+    scores = {"SVHN, %": [80.8, 2.5], "Tiny ImageNet, %": [1.5, 0.7]}
+    new = old[1] | {"seed": 1, "scores": scores, "training_seconds": 500.0}
+    new["conditions"] = new["conditions"] | {"bfloat16": False}
+    board._add(path, config, [new])
+    assert board.read_rows(path, config) == [*old, new]
+    line = next(line for line in report.table([*old, new]).splitlines() if "Fine-tuning" in line)
+    cells = [cell.strip() for cell in line.split("|")]
+    assert cells[4] == "79.8 ± 2.5 (78.8 to 80.8)" and cells[-4:-1] == ["500", "1.6", "2"]
+    with pytest.raises(BenchError, match="another scoreboard"):
+        board.read_rows(path, config | {"steps": 3})

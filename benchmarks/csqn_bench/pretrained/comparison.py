@@ -54,15 +54,8 @@ def main(arguments: argparse.Namespace) -> str:
 
 
 def read_rows(path: Path, config: dict[str, Any] | None = None) -> list[_Row]:
-    saved = files.read_json(path, VERSION)
-    rows, wanted = saved.get("rows"), {"method", "setting", "new_loss", "drift", "kl", "old_loss"}
-    if not isinstance(rows, list) or not all(
-        isinstance(r, dict) and wanted <= r.keys() for r in rows
-    ):
-        raise BenchError(f"{path} is damaged: its rows are not those of a comparison")
-    if config is not None and saved.get("config") != config:
-        raise BenchError(f"{path.parent} holds another comparison; choose another --out")
-    return rows
+    keys = {"method", "setting", "new_loss", "drift", "kl", "old_loss"}
+    return files.checked_rows(path, files.read_json(path, VERSION), keys, "comparison", config)
 
 
 def write_report(rows: list[_Row], model: str, out: Path) -> str:

@@ -11,7 +11,8 @@ from torch import nn
 
 from ..errors import BenchError
 from . import texts
-from .language import LanguageScenario, Sample
+from .language import LanguageScenario
+from .packing import Sample
 from .scenario import Score, in_chunks
 
 INTENTS, QUERIES, PROMPTS, QUESTIONS = 20, 400, 32, 200
@@ -26,7 +27,7 @@ class Chat(LanguageScenario):
         super().__init__(arguments, device)
         if not self.tokenizer.chat_template:
             raise BenchError(f"the model {self.source} has no chat template")
-        data = arguments.data
+        data, self.packs = arguments.data, arguments.packed
         train, test = texts.banking77(data, "train"), texts.banking77(data, "test")
         intents = sorted({intent for _, intent in train})[:INTENTS]
         self.train = [self._labelled(*row) for row in train if row[1] in intents]

@@ -14,12 +14,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import AutoModel, AutoTokenizer
 
-from ..errors import BenchError
 from . import texts
 from .new_head import NewHeadScenario, WithNewHead
 from .scenario import Batch, Score
 
-SENTENCES, QUERIES, PAIRS, MAX_TOKENS = 512, 1000, 1379, 48
+SENTENCES, QUERIES, PAIRS, MAX_TOKENS, GROUPS = 512, 1000, 1379, 48, 4
 
 
 class Embeddings(NewHeadScenario):
@@ -30,10 +29,8 @@ class Embeddings(NewHeadScenario):
 
     def __init__(self, arguments: argparse.Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)
-        try:
+        with self.loading():
             self._words = AutoTokenizer.from_pretrained(self.source)
-        except (OSError, ValueError) as error:
-            raise BenchError(f"the model {self.source} cannot be loaded: {error}") from error
         data = arguments.data
         train, test = texts.banking77(data, "train"), texts.banking77(data, "test")
         self._intents = {name: i for i, name in enumerate(sorted({n for _, n in train + test}))}
@@ -75,7 +72,16 @@ class Embeddings(NewHeadScenario):
         return {"Banking77, %": self.accuracy(model, self._test), "STS-B, Spearman": spearman}
 
     def _embed(self, encoder: Any, ids: Tensor) -> tuple[Tensor, Tensor]:
+        if self.arguments.packed and encoder.training:  # in groups of like length, to pad less
+            lengths, order = (ids != self._words.pad_token_id).sum(1).sort()
+            groups = zip(order.chunk(GROUPS), lengths.chunk(GROUPS), strict=True)
+            means = [self._mean(encoder, ids[rows, : own[-1]]) for rows, own in groups]
+            mean = torch.cat(means)[order.argsort()]
+        else:
+            mean = self._mean(encoder, ids)
+        return mean, F.normalize(mean, dim=1)
+
+    def _mean(self, encoder: Any, ids: Tensor) -> Tensor:
         mask = ids != self._words.pad_token_id
         states = encoder(input_ids=ids, attention_mask=mask).last_hidden_state
-        mean = (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
-        return mean, F.normalize(mean, dim=1)
+        return (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)

@@ -10,7 +10,8 @@ import torch
 from torch import nn
 
 from . import texts
-from .language import LanguageScenario, Sample
+from .language import LanguageScenario
+from .packing import Sample
 from .scenario import Score, in_chunks
 
 LENGTH, PASSAGES, LAST_WORDS = 64, 32, 400

@@ -18,10 +18,9 @@ from csqn_ext.integrations.transformers import CHATS, LENGTH, SAMPLES, sample_ba
 
 from .. import files
 from ..errors import BenchError
+from .packing import Sample, packed
 from .scenario import LORA_RANK, Batch, Scenario, in_chunks
 
-Sample = tuple[list[int], list[int]]
-"""The tokens of a prompt, and those of the answer, which alone are labelled."""
 IGNORED = -100
 
 
@@ -29,19 +28,21 @@ class LanguageScenario(Scenario):
     """The embeddings stay frozen. The model writes its own old data."""
 
     interval_at_our_cost = 4
+    packs = False
+    """Whether the new task's and the tests' batches are `packed`."""
 
     def __init__(self, arguments: argparse.Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)
-        try:
+        with self.loading():
             self.tokenizer = AutoTokenizer.from_pretrained(self.source)
-        except (OSError, ValueError) as error:
-            raise BenchError(f"the model {self.source} cannot be loaded: {error}") from error
 
     def load(self) -> nn.Module:
         model = AutoModelForCausalLM.from_pretrained(self.source).float()
         for module in model.modules():
             if isinstance(module, nn.Embedding):
                 module.requires_grad_(False)
+        if self.packs:
+            self._check_packing(model)
         return model
 
     def with_lora(self, model: nn.Module) -> nn.Module:
@@ -50,13 +51,7 @@ class LanguageScenario(Scenario):
         return get_peft_model(model, LoraConfig(r=LORA_RANK, lora_alpha=2 * LORA_RANK, **options))
 
     def collate(self, samples: Sequence[Sample]) -> Batch:
-        def padded(rows: list[list[int]], value: int) -> Tensor:
-            return pad_sequence([torch.tensor(row) for row in rows], True, value)
-
-        return {
-            "input_ids": padded([prompt + answer for prompt, answer in samples], 0),
-            "labels": padded([[IGNORED] * len(p) + answer for p, answer in samples], IGNORED),
-        }
+        return packed(samples) if self.packs else _padded(samples)
 
     def old_batches(self, model: nn.Module) -> list[Batch]:
         """Those that `protect` keeps at seed 0. They are written once, and then cached."""
@@ -88,14 +83,38 @@ class LanguageScenario(Scenario):
     def judge(self, model: nn.Module, samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
         """Per sample: its answer's summed loss, and whether greedy decoding would give it."""
         losses, exact = torch.zeros(len(samples)), torch.zeros(len(samples), dtype=torch.bool)
-        by_length = sorted(range(len(samples)), key=lambda i: sum(map(len, samples[i])))
-        for chunk in in_chunks(by_length, 16):
+        # Neighbours share an opening, or need little padding.
+        keys = samples if self.packs else [sum(map(len, sample)) for sample in samples]
+        for chunk in in_chunks(sorted(range(len(samples)), key=keys.__getitem__), 16):
             batch = self.placed(self.collate([samples[i] for i in chunk]))
-            labelled = batch["labels"][:, 1:] != IGNORED
-            logits, targets = self.old_outputs(model, batch), batch["labels"][:, 1:][labelled]
+            logits = _packed_logits(model, batch) if self.packs else self.old_outputs(model, batch)
+            targets = torch.tensor([t for i in chunk for t in samples[i][1]], device=self.device)
             each = nn.functional.cross_entropy(logits.float(), targets, reduction="none")
-            counts = labelled.sum(1).tolist()
+            counts = [len(samples[i][1]) for i in chunk]
             parts = each.split(counts), (logits.argmax(1) == targets).split(counts)
             for i, own, hits in zip(chunk, *parts, strict=True):
                 losses[i], exact[i] = own.sum().item(), bool(hits.all())
         return losses, exact
+
+    @torch.no_grad()
+    def _check_packing(self, model: nn.Module) -> None:
+        """A recurrent layer, for one, would pass over the mask, and mix the texts."""
+        expected = self.old_outputs(model, _padded(samples := self.train[:2]))
+        found = _packed_logits(model, packed(samples))
+        if found.shape != expected.shape or not torch.allclose(found, expected, atol=1e-2):
+            raise BenchError(f"--packed changes the predictions of {self.source}; leave it out")
+
+
+def _padded(samples: Sequence[Sample]) -> Batch:
+    def padded(rows: list[list[int]], value: int) -> Tensor:
+        return pad_sequence([torch.tensor(row) for row in rows], True, value)
+
+    return {
+        "input_ids": padded([prompt + answer for prompt, answer in samples], 0),
+        "labels": padded([[IGNORED] * len(p) + answer for p, answer in samples], IGNORED),
+    }
+
+
+def _packed_logits(model: nn.Module, batch: Batch) -> Tensor:
+    inputs = {name: tensor for name, tensor in batch.items() if "labels" not in name}
+    return model(**inputs, use_cache=False).logits[0]

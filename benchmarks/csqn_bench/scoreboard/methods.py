@@ -103,6 +103,7 @@ def _train(
 ) -> dict[str, Any]:
     given, clock = scenario.arguments, _Clock()
     steps = given.steps or scenario.steps
+    environment.release_memory()
     environment.reset_peak(scenario.device)
     with tempfile.TemporaryDirectory() as folder:
         arguments = TrainingArguments(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -93,8 +94,13 @@ class Scenario(ABC):
         return {}
 
     def model(self) -> nn.Module:
-        try:
+        with self.loading():
             return self.load().to(self.device)
+
+    @contextlib.contextmanager
+    def loading(self) -> Iterator[None]:
+        try:
+            yield
         except (OSError, ValueError, RuntimeError) as error:
             raise BenchError(f"the model {self.source} cannot be loaded: {error}") from error
 
