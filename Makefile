@@ -12,7 +12,7 @@ demo: .venv/bench.stamp
 	@$(BIN)/csqn-bench demo
 
 test: .venv/dev.stamp
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST)
 
 # All that is printed also goes into one file, which says last whether it passed.
 test-gpu: .venv/dev.stamp

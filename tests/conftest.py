@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -29,6 +30,16 @@ def pytest_configure():
     """
     if not (Path.home() / ".avalanche" / "config.json").exists():
         subprocess.run([sys.executable, "-c", "import avalanche"], capture_output=True, check=False)
+
+
+def pytest_collection_modifyitems(items):
+    """Starts with the files that compile or start processes, so that no worker ends with one.
+
+    The garbage collector is then told to pass over what the libraries have made at their import.
+    """
+    first = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in first)
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

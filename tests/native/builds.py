@@ -1,16 +1,19 @@
-"""Special builds of the native code, cached by Ninja under build/."""
+"""Special builds of the native code, cached by Ninja under build/.
+
+Run as a script, it makes the slow ones ahead of the tests. That needs only pybind11 and Ninja.
+"""
 
 import os
 import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
-from support import ROOT
-
-sys.path.insert(0, str(ROOT / "csrc"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "csrc"))
 import native_build
 
+ROOT = native_build.ROOT.parent
 BUILD = ROOT / "build" / "tests"
 SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 SANITIZE = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -44,6 +47,10 @@ def shim(name, flags=("-O1",), edit=None):
     return target
 
 
+def sanitized_shim():
+    return shim("checked", SANITIZE)
+
+
 def run_sanitized(library):
     """Runs compare.py in a process of its own, which a sanitizer may end."""
     runtimes = [
@@ -54,3 +61,7 @@ def run_sanitized(library):
     environment = {**os.environ, "LD_PRELOAD": preload, "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, ROOT / "tests" / "native" / "compare.py", library]
     return subprocess.run(command, env=environment, text=True, capture_output=True)
+
+
+if __name__ == "__main__":
+    sanitized_cpu(), sanitized_shim(), shim("plain")

@@ -26,9 +26,7 @@ BARRIER = "    __syncthreads();\n"
 
 @pytest.mark.parametrize("backend_name", ["cpu", "shim"])
 def test_agrees_with_the_twin_under_asan_and_ubsan(backend_name):
-    library = (
-        builds.sanitized_cpu() if backend_name == "cpu" else builds.shim("checked", builds.SANITIZE)
-    )
+    library = builds.sanitized_cpu() if backend_name == "cpu" else builds.sanitized_shim()
     done = builds.run_sanitized(library)
     assert done.stdout == "agrees with the twin\n", done.stdout + done.stderr[-3000:]
     assert "heap-buffer-overflow" in done.stderr  # the deliberate one, after the comparison

@@ -18,6 +18,13 @@ pytestmark = pytest.mark.filterwarnings(
 unsearched = pytest.mark.usefixtures("no_heap_search")
 
 
+@pytest.fixture
+def new_hooks():
+    """The global hooks since the test began. Earlier tests' optimizers may still be watching."""
+    earlier = set(hooks := nn.modules.module._global_forward_pre_hooks)
+    return lambda: hooks.keys() - earlier
+
+
 def normalized():
     return nn.Sequential(nn.Linear(5, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 3))
 
@@ -62,7 +69,7 @@ def test_model_must_be_the_optimizers():
         "compiled function",
     ],
 )
-def test_a_frozen_trunks_statistics_stay_held_after_a_resume(how):
+def test_a_frozen_trunks_statistics_stay_held_after_a_resume(how, new_hooks):
     optimizer = consolidated(model := normalized())
     model[:3].requires_grad_(False)
     optimizer.optimizer = Adam(trained(model))
@@ -73,7 +80,7 @@ def test_a_frozen_trunks_statistics_stay_held_after_a_resume(how):
         called = torch.compile(lambda x: twin(x), backend="eager", fullgraph=True)
     train(called, other, data := batches()), train(model, optimizer, data)
     assert_identical(twin.state_dict(), model.state_dict())
-    assert not nn.modules.module._global_forward_pre_hooks
+    assert not new_hooks()
 
 
 @pytest.mark.parametrize("found", [True, False])
@@ -90,13 +97,13 @@ def test_layers_that_no_forward_pass_shows_are_said(found, request):
     assert (twin[1].num_batches_tracked == 1) == found
 
 
-def test_the_watch_ends_with_its_optimizer():
+def test_the_watch_ends_with_its_optimizer(new_hooks):
     optimizer = consolidated(model := normalized())
     other = resumed(optimizer, copy.deepcopy(model).parameters())
-    assert nn.modules.module._global_forward_pre_hooks
+    assert new_hooks()
     del other
     gc.collect()
-    assert not nn.modules.module._global_forward_pre_hooks
+    assert not new_hooks()
 
 
 def test_statistics_stay_held_in_a_converted_layer():
