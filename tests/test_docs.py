@@ -1,8 +1,10 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, its links lead somewhere, and the README's figures were measured."""
 
 import copy
 import doctest
+import json
 import re
+from statistics import fmean
 
 import pytest
 
@@ -64,6 +66,44 @@ def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypa
     assert 0 < scope["optimizer"].drift() < 0.04
     exec(lora, scope)
     assert scope["optimizer"].curvature.tasks == 1
+
+
+def scoreboard(scenario):
+    path = ROOT / "benchmarks" / "results" / "scoreboard" / scenario / "scoreboard.json"
+    return json.loads(path.read_text())["rows"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "model", "plain", "ours", "kept"),
+    [
+        ("chat", "SmolLM2", "lora", "protect", "broken answers, %"),
+        ("german", "distilgpt2", "finetune", "protect", "LAMBADA, %"),
+        ("embeddings", "all-MiniLM", "finetune", "curvature", "STS-B, Spearman"),
+        ("svhn", "ResNet-18", "finetune", "curvature", "Tiny ImageNet, %"),
+    ],
+)
+def test_the_readme_has_the_means_of_three_seeds(scenario, model, plain, ours, kept):
+    usual = [row for row in scoreboard(scenario) if row["setting"] in ("", "rate=1")]
+    runs = {m: [r["scores"] for r in usual if r["method"] == m] for m in ("base", plain, ours)}
+    assert len(runs[plain]) == len(runs[ours]) == 3
+    learned = next(iter(runs["base"][0]))
+    columns = [(plain, learned), (ours, learned), ("base", kept), (plain, kept), (ours, kept)]
+    means = [fmean(scores[name][0] for scores in runs[method]) for method, name in columns]
+    (line,) = re.findall(rf"^\| {model}.*", PAGES[0].read_text(), re.MULTILINE)
+    cells = re.findall(r"\| (\d+\.(\d+)) ", line)
+    for (cell, decimals), mean in zip(cells, means, strict=True):
+        assert cell == f"{mean:.{len(decimals)}f}"
+
+
+def test_the_readme_quotes_the_models_answers():
+    question, readme = "What is the capital of France?", PAGES[0].read_text()
+    rows = [r for r in scoreboard("chat") if r["seed"] == 0 and r["setting"] in ("", "rate=1")]
+    answers = {row["method"]: row["answers"][question] for row in rows}
+    assert question in readme
+    assert re.findall(r"^(?:after plain fine-tuning|with csqn-ext): +(.*)", readme, re.M) == [
+        answers["lora"],
+        answers["protect"],
+    ]
 
 
 @pytest.mark.parametrize("module", [optimizer, hessian])
