@@ -53,7 +53,7 @@ def plot(rows: Sequence[Row], model: str, path: Path) -> None:
         for index, (method, label) in enumerate(NAMES.items()):
             if own := [runs for (m, _), runs in settings.items() if m == method]:
                 x, y = ([score(runs, axis) for runs in own] for axis in (learned, name))
-                look = plots.style(index) | {"label": label, "linewidth": 0.8}
+                look: dict[str, Any] = plots.style(index) | {"label": label, "linewidth": 0.8}
                 if method in _OURS:
                     look |= {"xerr": x[0].margin, "yerr": y[0].margin, "markersize": 9}
                 panel.errorbar([s.mean for s in x], [s.mean for s in y], **look)
