@@ -183,6 +183,24 @@ def test_mistakes_are_messages(flags, message, tmp_path, capsys):
     assert main(["pretrained", "german", *given]) == 1 and message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("learned", "good", "bad"),
+    [("new, %", 90, 4), ("new, loss", 4, 90), ("new, loss", 4, float("nan"))],
+)
+def test_the_plot_names_a_run_that_learned_nothing(learned, good, bad, monkeypatch):
+    runs = [("base", "", 5, 80), ("lora", "rate=1", good, 70), ("lora", "rate=3", bad, 0)]
+    rows = [
+        {"method": method, "setting": setting, "scores": {learned: (new, 1), "old, %": (old, 1)}}
+        for method, setting, new, old in runs
+    ]
+    saved = []
+    monkeypatch.setattr(report.plots, "save", lambda canvas, _: saved.append(canvas))
+    report.plot(rows, "a model", None)
+    untrained, lora = saved[0].axes[0].lines
+    assert set(untrained.get_ydata()) == {80} and lora.get_xydata().tolist() == [[good, 70]]
+    assert saved[0].get_suptitle().endswith("learned nothing: LoRA rate=3")
+
+
 def test_the_intervals():
     assert Score.percent(torch.arange(100) < 50) == pytest.approx((50, 9.617), abs=1e-3)
     assert Score.of(torch.tensor([1.0, 3]), 2) == pytest.approx((4, 3.92))

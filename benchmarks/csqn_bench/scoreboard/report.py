@@ -44,12 +44,22 @@ def table(rows: Sequence[Row]) -> str:
 
 def plot(rows: Sequence[Row], model: str, path: Path) -> None:
     """A panel for each score that is to be kept, with a point per setting. Axes on which less is
-    better are reversed, so the best corner is always the upper right."""
+    better are reversed, so the best corner is always the upper right. The untrained model is a
+    line, and settings that learned nothing are only named: as points, they would stretch the axes.
+    """
     learned, *kept = rows[0]["scores"]
-    canvas, panels = plots.figure(len(kept), f"{model}: the upper right is best")
+    settings, title = by_setting(rows), f"{model}: the upper right is best"
+    if base := settings.pop(("base", ""), None):
+        sign, start = -1 if _less_is_better(learned) else 1, score(base, learned).mean
+        failed = [k for k, r in settings.items() if not sign * (score(r, learned).mean - start) > 0]
+        settings = {key: runs for key, runs in settings.items() if key not in failed}
+        for method, setting in failed:
+            title += f"\nNot shown, as it learned nothing: {NAMES.get(method, method)} {setting}"
+    canvas, panels = plots.figure(len(kept), title)
     canvas.set_figwidth(canvas.get_figwidth() + 1.6)
-    settings = by_setting(rows)
     for panel, name in zip(panels, kept, strict=True):
+        if base:
+            panel.axhline(score(base, name).mean, color="k", ls="--", lw=0.8, label=NAMES["base"])
         for index, (method, label) in enumerate(NAMES.items()):
             if own := [runs for (m, _), runs in settings.items() if m == method]:
                 x, y = ([score(runs, axis) for runs in own] for axis in (learned, name))
@@ -59,7 +69,7 @@ def plot(rows: Sequence[Row], model: str, path: Path) -> None:
                 panel.errorbar([s.mean for s in x], [s.mean for s in y], **look)
         panel.set(xlabel=f"learned: {learned}", ylabel=f"kept: {name}")
         for axis, shown in ((panel.xaxis, learned), (panel.yaxis, name)):
-            axis.set_inverted(shown.endswith("loss") or shown.startswith("broken"))
+            axis.set_inverted(_less_is_better(shown))
     plots.save(canvas, path)
 
 
@@ -79,6 +89,10 @@ def by_setting(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
 def score(runs: Sequence[Row], name: str) -> Score:
     """The mean over the seeds."""
     return Score(*map(fmean, zip(*(run["scores"][name] for run in runs), strict=True)))
+
+
+def _less_is_better(name: str) -> bool:
+    return name.endswith("loss") or name.startswith("broken")
 
 
 def _conditions(row: Row) -> str:
