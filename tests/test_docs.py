@@ -68,9 +68,10 @@ def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypa
     assert scope["optimizer"].curvature.tasks == 1
 
 
-def scoreboard(scenario):
+def usual_runs(scenario):
+    """The scoreboard's rows at the usual learning rate, or with no setting."""
     path = ROOT / "benchmarks" / "results" / "scoreboard" / scenario / "scoreboard.json"
-    return json.loads(path.read_text())["rows"]
+    return [r for r in json.loads(path.read_text())["rows"] if r["setting"] in ("", "rate=1")]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +84,7 @@ def scoreboard(scenario):
     ],
 )
 def test_the_readme_has_the_means_of_three_seeds(scenario, model, plain, ours, kept):
-    usual = [row for row in scoreboard(scenario) if row["setting"] in ("", "rate=1")]
+    usual = usual_runs(scenario)
     runs = {m: [r["scores"] for r in usual if r["method"] == m] for m in ("base", plain, ours)}
     assert len(runs[plain]) == len(runs[ours]) == 3
     learned = next(iter(runs["base"][0]))
@@ -97,7 +98,7 @@ def test_the_readme_has_the_means_of_three_seeds(scenario, model, plain, ours, k
 
 def test_the_readme_quotes_the_models_answers():
     question, readme = "What is the capital of France?", PAGES[0].read_text()
-    rows = [r for r in scoreboard("chat") if r["seed"] == 0 and r["setting"] in ("", "rate=1")]
+    rows = [row for row in usual_runs("chat") if row["seed"] == 0]
     answers = {row["method"]: row["answers"][question] for row in rows}
     assert question in readme
     assert re.findall(r"^(?:after plain fine-tuning|with csqn-ext): +(.*)", readme, re.M) == [

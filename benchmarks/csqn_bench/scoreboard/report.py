@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -50,11 +51,13 @@ def plot(rows: Sequence[Row], model: str, path: Path) -> None:
     learned, *kept = rows[0]["scores"]
     settings, title = by_setting(rows), f"{model}: the upper right is best"
     if base := settings.pop(("base", ""), None):
-        sign, start = -1 if _less_is_better(learned) else 1, score(base, learned).mean
-        failed = [k for k, r in settings.items() if not sign * (score(r, learned).mean - start) > 0]
-        settings = {key: runs for key, runs in settings.items() if key not in failed}
-        for method, setting in failed:
-            title += f"\nNot shown, as it learned nothing: {NAMES.get(method, method)} {setting}"
+        better = operator.lt if _less_is_better(learned) else operator.gt
+        untrained = score(base, learned).mean
+        for (method, setting), runs in list(settings.items()):
+            if not better(score(runs, learned).mean, untrained):
+                del settings[method, setting]
+                label = NAMES.get(method, method)
+                title += f"\nNot shown, as it learned nothing: {label} {setting}"
     canvas, panels = plots.figure(len(kept), title)
     canvas.set_figwidth(canvas.get_figwidth() + 1.6)
     for panel, name in zip(panels, kept, strict=True):
