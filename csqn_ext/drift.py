@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .autograd.distributions import Bernoulli, Categorical, Predictions
+from .autograd.likelihood import Forward
 from .checks import check_choice
 from .distributed.team import Team
 from .replay import references
@@ -29,6 +30,8 @@ from .task.parallel import objective_class
 from .task.recomputation import checkpoints_in_eval_mode
 
 _KINDS = ("loss", "outputs", "last outputs")
+
+Observer = Callable[[int, Forward], None]
 
 
 @dataclass(frozen=True)
@@ -112,14 +115,19 @@ class Baseline:
     kind: str
 
     @classmethod
-    def record(cls, predictor: Predictor, batches: Sequence[Any]) -> Baseline:
-        """Records the present predictions, with a forward pass per batch or two for outputs."""
+    def record(
+        cls, predictor: Predictor, batches: Sequence[Any], observer: Observer | None = None
+    ) -> Baseline:
+        """Records the present predictions, with a forward pass per batch or two for outputs.
+
+        An `observer` is shown each of those passes, with its batch's index and its graph.
+        """
         copies = [nests.stored_copy(batch) for batch in batches]
         kind = "loss" if predictor.outputs is None else "outputs"
-        recorded = _record(predictor, copies, kind)
+        recorded = _record(predictor, copies, kind, observer)
         if not any(recorded):
             kind = "last outputs"
-            recorded = _record(predictor, copies, kind)
+            recorded = _record(predictor, copies, kind, observer)
         return cls(copies, recorded, kind)
 
     def measure(self, predictor: Predictor) -> DriftReport:
@@ -152,7 +160,9 @@ class Baseline:
         return baseline
 
 
-def _record(predictor: Predictor, batches: list[Any], kind: str) -> list[list[Reference]]:
+def _record(
+    predictor: Predictor, batches: list[Any], kind: str, observer: Observer | None
+) -> list[list[Reference]]:
     """Returns the first process's references for each batch."""
     noise = torch.Generator().manual_seed(0)
     with predictor.running(kind) as objective:
@@ -161,7 +171,11 @@ def _record(predictor: Predictor, batches: list[Any], kind: str) -> list[list[Re
                 objective.loss_fn.fit(objective, data)
         recorded = []
         for seed, batch in enumerate(batches):
-            recorded.append(_remember(run(objective, batch, seed).terms, noise, kind))
+            forward = run(objective, batch, seed)
+            recorded.append(_remember(forward.terms, noise, kind))
+            if observer is not None:
+                observer(seed, forward)
+            del forward  # and its graph, before the model runs again
         return predictor.team.from_first(lambda: recorded)
 
 

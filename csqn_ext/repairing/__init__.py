@@ -1,4 +1,4 @@
-"""`repair`: undoes what a fine-tune broke, in closed form.
+"""`repair`: undoes what a fine-tune broke, by a closed formula and a few steps.
 
 changes.py, adapters.py    which tensors have moved, and from where
 samples.py                 the data, with a part held out
@@ -6,6 +6,7 @@ inputs.py, layers.py       each layer's inputs, and its place in the parameters
 formula.py, solving.py     the formula, and the rule for each kind of tensor
 versions.py                the fine-tuned and the repaired values, in files
 judge.py, choosing.py      the choice of the weight on held-out samples
+steps.py, updates.py       the gradient steps that follow
 """
 
 from __future__ import annotations
@@ -25,12 +26,13 @@ from ..task.modes import outside_inference_mode
 from ..task.outputs import OutputsFn
 from ..task.randomness import RandomState
 from ..tracking.names import unwrapped
-from . import choosing, notes, solving
+from . import choosing, notes, solving, steps
 from .changes import Differences
-from .choosing import Costs, Trial
+from .choosing import Prices, Trial
 from .judge import Judge
 from .report import RepairReport
 from .samples import Samples, draw
+from .steps import Target
 from .versions import Versions
 
 __all__ = ["RepairReport", "repair"]
@@ -50,7 +52,8 @@ def repair(
 
     In each layer, the fine-tune's change ΔW becomes ΔW A_new (A_new + w A_old)⁻¹, where each A is
     a mean of x xᵀ over the layer's inputs. The weight w is chosen on a fifth of the samples, which
-    are held out. The model is changed in place. After any error or Ctrl-C it is as it was.
+    are held out. A few gradient steps on the two drifts follow, and stay if the held-out samples
+    gain by them. The model is changed in place. After any error or Ctrl-C it is as it was.
 
     Args:
         model: The fine-tuned model. A LoRA adapter in it stays an adapter of its rank.
@@ -61,8 +64,8 @@ def repair(
             what the predictions are, so the labels need not be right.
         outputs: A function from a model and a batch to tensors that stand for the predictions, such
             as embeddings. Beside a `loss_fn`, it serves `old` alone.
-        firmness: What the drift on `old` is multiplied by when w is chosen. More brings more back,
-            and costs more of the new task. At 0 the model stays as it is.
+        firmness: What the drift on `old` is multiplied by, for w and the steps. More brings more
+            back, and costs more of the new task. At 0 the model stays as it is.
 
     Returns:
         The drift on the held-out samples of both kinds, before and after.
@@ -90,29 +93,36 @@ def repair(
         if firmness == 0 or not differences.changes:
             return _report(judge.unrepaired, judge.unrepaired, said)
 
-        versions = Versions(differences.changes, choosing.knots_for(firmness), stack)
+        versions = Versions(differences.changes, choosing.weights_for(firmness), stack)
         with versions.all_or_nothing():
-            treatment = solving.solve(versions, of_new, of_old)
-            chosen = _put_the_best(versions, judge, firmness)
+            treatment, of_tuned, of_base = solving.solve(versions, of_new, of_old)
+            versions.put_undone()
+            prices = Prices.between(judge.drift_on_new(), judge.unrepaired.old, firmness)
+            by_formula = _put_the_best_weight(versions, judge, prices)
+
+            targets = Target(of_new, of_tuned, prices.new), Target(of_old, of_base, prices.old)
+            steps.take(versions, treatment.shared, *targets)
+            by_steps = judge.trial(by_formula.weight)
+
+            chosen = min(judge.unrepaired, by_formula, by_steps, key=prices.of)
+            if chosen is judge.unrepaired:
+                versions.put_tuned()
+            elif chosen is by_formula:
+                versions.put_repaired(chosen.weight)
             said += notes.after_solving(treatment, chosen.weight)
             return _report(judge.unrepaired, chosen, said)
 
 
-def _put_the_best(versions: Versions, judge: Judge, firmness: float) -> Trial:
-    """Leaves the model at the best weight, which is 0 if no repair is better than none."""
+def _put_the_best_weight(versions: Versions, judge: Judge, prices: Prices) -> Trial:
+    """Leaves the model at the formula's cheapest result."""
 
     def try_weight(weight: float) -> Trial:
         versions.put_repaired(weight)
         return judge.trial(weight)
 
-    versions.put_undone()
-    costs = Costs(learned=judge.drift_on_new(), forgotten=judge.unrepaired.old, firmness=firmness)
-    best = choosing.choose(try_weight, versions.knots, costs)
-    if costs.of(best) < costs.of(judge.unrepaired):
-        versions.put_repaired(best.weight)
-        return best
-    versions.put_tuned()
-    return judge.unrepaired
+    best = choosing.choose(try_weight, versions.weights, prices)
+    versions.put_repaired(best.weight)
+    return best
 
 
 def _report(before: Trial, after: Trial, said: list[str]) -> RepairReport:

@@ -13,7 +13,6 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,17 +20,15 @@ from torch import Tensor
 from ..autograd.columns import random_columns
 from ..autograd.distributions import Predictions
 from ..autograd.global_batch import GlobalBatch
+from ..autograd.likelihood import Forward
 from ..autograd.placement import Traced
 from ..autograd.recorder import Call, Recorder, find_calls, reached
 from ..autograd.rules import Rows
 from ..distributed.team import ALONE
-from ..replay.kept import run
+from ..drift import Baseline
 from ..task import recomputation
-from ..task.data.batches import Batches
 from ..task.data.counting import batch_size
 from ..task.data.spool import Spool
-from ..task.objective import Objective
-from ..task.outputs import OutputsLoss
 from .layers import Layer
 from .samples import Samples
 
@@ -79,24 +76,28 @@ class Inputs:
         for place in self._places.get(layer, ()):
             yield self._spool[place]
 
-    def record(self, samples: Samples, wanted: set[int]) -> None:
-        """Runs each fitted batch forwards and backwards, for the weights with these indices."""
-        total = sum(batch_size(batch) for batch in samples.fitted)
-        with samples.reader.running(samples.kind) as objective:
-            if isinstance(objective.loss_fn, OutputsLoss):
-                with Batches(samples.held_out, progress=False) as batches:
-                    objective.loss_fn.fit(objective, batches)
-            for seed, batch in enumerate(samples.fitted):
-                self._record_batch(objective, batch, seed, batch_size(batch) / total, wanted)
+    def record(self, samples: Samples, wanted: set[int], runs_all: bool) -> Baseline:
+        """Runs the formula's batches forwards and backwards, for the weights with these indices.
 
-    def _record_batch(
-        self, objective: Objective, batch: Any, seed: int, share: float, wanted: set[int]
+        Returns:
+            The model's predictions on them; with `runs_all`, on all the fitted batches.
+        """
+        of_formula = samples.fitted[: samples.for_formula]
+        sizes = [batch_size(batch) for batch in of_formula]
+
+        def observe(index: int, forward: Forward) -> None:
+            roots = [term.output for term in forward.predictions]
+            self.reached.update(reached(roots, self._params))
+            if roots and index < len(sizes):
+                self._record_pass(forward, sizes[index], index, sizes[index] / sum(sizes), wanted)
+
+        return Baseline.record(samples.reader, samples.fitted if runs_all else of_formula, observe)
+
+    def _record_pass(
+        self, forward: Forward, size: int, seed: int, share: float, wanted: set[int]
     ) -> None:
-        terms = [_softened(term) for term in run(objective, batch, seed).predictions]
-        if not terms:
-            return
+        terms = [_softened(term) for term in forward.predictions]
         roots = [term.output for term in terms]
-        self.reached.update(reached(roots, self._params))
         calls = find_calls(roots, self._params, traced=self._traced)
         layers = {call: _layers_in(call, wanted) for call in calls}
         calls = [call for call in calls if layers[call]]
@@ -106,7 +107,7 @@ class Inputs:
         def note_lengths(call: Call, gradients: Rows) -> None:
             lengths[call] = _squared_lengths(gradients, call.groups)
 
-        signs = GlobalBatch(terms, batch_size(batch), seed, ALONE).signs
+        signs = GlobalBatch(terms, size, seed, ALONE).signs
         ((outputs, noise),) = random_columns(terms, signs, draws=1)
         Recorder(roots, self._params, calls).backward(outputs, noise, note_lengths, False)
 

@@ -15,7 +15,7 @@ from .samples import Samples
 
 
 class Judge:
-    """Holds the fine-tune's predictions on new samples, and the base's on old ones.
+    """Holds the fine-tune's predictions on held-out new samples, and the base's on old ones.
 
     Attributes:
         unrepaired: The trial of the model as it was given.
@@ -43,7 +43,7 @@ class Judge:
 def _check_comparable(base: nn.Module | None, old: Samples) -> None:
     """Raises a ValueError unless the model and the base predict the same things on old data."""
     batch = old.held_out[0]
-    with old.reader.running(old.kind) as objective:
+    with old.running() as objective:
         of_model = exact.detached(run(objective, batch, seed=0).terms)
     with (
         acting_as_base(old.reader.model, base),

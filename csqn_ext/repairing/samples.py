@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +15,12 @@ from ..task.data import drawing, nests
 from ..task.data.batches import Batches
 from ..task.data.counting import batch_size
 from ..task.data.pieces import Picker
+from ..task.objective import Objective
 
 HELD_OUT_SHARE = 0.2
 MOST_HELD_OUT = 256
 """Of many samples, only about so many are held out."""
+_FEWEST_HALVED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Samples:
     Attributes:
         reader: What gets the model's predictions.
         kind: The `Baseline.kind` of those.
-        fitted: The batches whose inputs go into the formula. They are on the CPU.
+        fitted: The batches that the repair is computed from. They are on the CPU.
         held_out: Other batches; or the same, if there is only one and it cannot be cut.
     """
 
@@ -47,6 +51,19 @@ class Samples:
             if can_be_cut:
                 return cls(reader, kind, *_by_rows(batches))
         return cls(reader, kind, *_by_batches(batches))
+
+    def running(self) -> AbstractContextManager[Objective]:
+        """Returns the context in which the model runs on these samples."""
+        return self.reader.running(self.kind)
+
+    @property
+    def for_formula(self) -> int:
+        """So many of the fitted batches, from the first on, go into the formula.
+
+        Of many that is half. The steps, which get all of them, gain more from further samples.
+        """
+        count = len(self.fitted)
+        return count if count < _FEWEST_HALVED else math.ceil(count / 2)
 
     @property
     def holds_any_out(self) -> bool:
@@ -70,7 +87,8 @@ def _by_batches(batches: list[Any]) -> tuple[list[Any], list[Any]]:
     share = min(HELD_OUT_SHARE, MOST_HELD_OUT / samples)
     chosen = Picker(share).among(len(batches)) or [len(batches) - 1]
     fitted = [batch for index, batch in enumerate(batches) if index not in chosen]
-    return fitted, [batches[index] for index in chosen]
+    in_two_spread_halves = fitted[::2] + fitted[1::2]
+    return in_two_spread_halves, [batches[index] for index in chosen]
 
 
 def _by_rows(batches: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -13,11 +13,13 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import precision
+from ..drift import Baseline
 from ..task.data.spool import Spool
 from . import formula
 from .changes import Change
@@ -33,36 +35,58 @@ ROW_BYTES = 1 << 32
 
 @dataclass
 class Treatment:
-    """The names of the tensors that the formula has not covered, by what was done with them."""
+    """What was done with the tensors. Those that the formula has not covered are named."""
 
+    shared: list[int] = field(default_factory=list)
+    """The indices of the parameters that both kinds of data use."""
     blended: list[str] = field(default_factory=list)
     unused_by_old: list[str] = field(default_factory=list)
     unused_by_new: list[str] = field(default_factory=list)
 
 
-def solve(versions: Versions, new: Samples, old: Samples) -> Treatment:
+class Solution(NamedTuple):
+    """What `solve` has done, and the predictions on the fitted batches that it saw on the way."""
+
+    treatment: Treatment
+    of_tuned: Baseline
+    """The fine-tune's, on the new samples."""
+    of_base: Baseline
+    """Those of the model with its fine-tune undone, on the old samples."""
+
+
+def solve(versions: Versions, new: Samples, old: Samples) -> Solution:
     """Adds the repaired values to `versions`. The model ends at its fine-tuned values."""
-    changes = versions.changes
-    tensors = [change.tensor for change in changes]
+    tensors = [change.tensor for change in versions.changes]
     solved: set[int] = set()
     used_by_new: set[int] = set()
     used_by_old: set[int] = set()
-    for part in _parts(changes):
+    predictions = None
+    for part in _parts(versions.changes):
         with contextlib.ExitStack() as files:
             of_new = Inputs(tensors, Spool.closed_by(files))
             of_old = Inputs(tensors, Spool.closed_by(files))
+            is_first = predictions is None
             versions.put_tuned()
-            of_new.record(new, part)
+            of_tuned = of_new.record(new, part, runs_all=is_first)
             versions.put_base()
-            of_old.record(old, part)
+            of_base = of_old.record(old, part, runs_all=is_first)
+            predictions = predictions or (of_tuned, of_base)
             used_by_new |= of_new.reached
             used_by_old |= of_old.reached
             for index in sorted(part & of_new.reached & of_old.reached):
                 with precision.exactly(tensors[index].device):
                     solved |= _solve_weight(versions, index, of_new, of_old)
     versions.put_tuned()
+    assert predictions is not None
+    return Solution(_treat_the_rest(versions, solved, used_by_new, used_by_old), *predictions)
 
-    treatment = Treatment()
+
+def _treat_the_rest(
+    versions: Versions, solved: set[int], used_by_new: set[int], used_by_old: set[int]
+) -> Treatment:
+    """Gives their rule to the tensors that are not among the `solved` indices."""
+    changes = versions.changes
+    treatment = Treatment(shared=sorted(used_by_new & used_by_old))
     for index, change in enumerate(changes):
         if index in solved:
             continue
@@ -70,10 +94,10 @@ def solve(versions: Versions, new: Samples, old: Samples) -> Treatment:
             treatment.unused_by_old.append(change.name)
         elif not _is_used(changes, index, used_by_new):
             treatment.unused_by_new.append(change.name)
-            _blend(versions, index, [0.0] * len(versions.knots))
+            _blend(versions, index, [0.0] * len(versions.weights))
         else:
             treatment.blended.append(change.name)
-            _blend(versions, index, [formula.blended_share(knot) for knot in versions.knots])
+            _blend(versions, index, [formula.blended_share(w) for w in versions.weights])
     return treatment
 
 
@@ -110,11 +134,11 @@ def _layer_name(change: Change) -> str:
 
 
 def _blend(versions: Versions, index: int, shares: Sequence[float]) -> None:
-    """Leaves a tensor these shares of its change, one for each knot."""
+    """Leaves a tensor these shares of its change, one for each weight."""
     tuned = versions.tuned(index)
     start = versions.changes[index].start_for(tuned)
-    for knot, share in zip(versions.knots, shares, strict=True):
-        versions.add(index, knot, start.lerp(tuned, share))
+    for weight, share in zip(versions.weights, shares, strict=True):
+        versions.add(index, weight, start.lerp(tuned, share))
 
 
 def _solve_weight(versions: Versions, index: int, of_new: Inputs, of_old: Inputs) -> set[int]:
@@ -127,11 +151,11 @@ def _solve_weight(versions: Versions, index: int, of_new: Inputs, of_old: Inputs
     starts = {i: versions.changes[i].start_for(tuned[i]) for i in indices}
     changes = {i: tuned[i] - starts[i] for i in indices}
     repairs = {layer: _repair_of(layer, changes, of_new, of_old) for layer in layers}
-    for knot in versions.knots:
+    for weight in versions.weights:
         for layer, repair in repairs.items():
-            layer.write(changes, repair.at(knot))
+            layer.write(changes, repair.at(weight))
         for i in indices:
-            versions.add(i, knot, starts[i] + changes[i])
+            versions.add(i, weight, starts[i] + changes[i])
     return indices
 
 

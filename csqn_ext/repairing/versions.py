@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import contextlib
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +10,6 @@ from torch import Tensor
 
 from ..task.data.spool import Spool
 from .changes import Change
-from .formula import blended_share
 
 
 class Versions:
@@ -19,15 +17,15 @@ class Versions:
 
     Args:
         changes: The tensors, at their fine-tuned values.
-        knots: The weights w for which repaired values will be added, in ascending order.
+        weights: The weights w for which repaired values will be added, in ascending order.
         files: The files are removed when this closes.
     """
 
     def __init__(
-        self, changes: Sequence[Change], knots: Sequence[float], files: contextlib.ExitStack
+        self, changes: Sequence[Change], weights: Sequence[float], files: contextlib.ExitStack
     ) -> None:
         self.changes = changes
-        self.knots = knots
+        self.weights = weights
         # A file of its own can still be read when the other has filled the disk.
         self._tuned = Spool.closed_by(files)
         self._repaired = Spool.closed_by(files)
@@ -38,11 +36,13 @@ class Versions:
 
     def tuned(self, index: int) -> Tensor:
         """Returns a tensor's fine-tuned values on its device, in float32 at least."""
-        return self._widened(index, self._tuned[index])
+        values = self._tuned[index]
+        dtype = torch.promote_types(values.dtype, torch.float32)
+        return values.to(self.changes[index].tensor.device).to(dtype).contiguous()
 
-    def add(self, index: int, knot: float, values: Tensor) -> None:
+    def add(self, index: int, weight: float, values: Tensor) -> None:
         """Stores a tensor's repaired values. One that is never added stays as it was fine-tuned."""
-        self._places[index, knot] = len(self._repaired)
+        self._places[index, weight] = len(self._repaired)
         self._repaired.append(values.to(self.changes[index].tensor.dtype))
 
     def put_tuned(self) -> None:
@@ -58,22 +58,14 @@ class Versions:
     def put_undone(self) -> None:
         """Does that only for the tensors that have repaired values, and so not for a new head."""
         for index, change in enumerate(self.changes):
-            if (index, self.knots[0]) in self._places:
+            if (index, self.weights[0]) in self._places:
                 _put_start(change)
 
     def put_repaired(self, weight: float) -> None:
-        """Gives all tensors their values at a weight within the knots.
-
-        Between two knots they are interpolated, in such a way that a blended tensor is exact.
-        """
-        above = min(bisect.bisect_right(self.knots, weight), len(self.knots) - 1)
-        low, high = self.knots[above - 1], self.knots[above]
-        whole_way = blended_share(high) - blended_share(low)
-        share = (blended_share(weight) - blended_share(low)) / whole_way
+        """Gives all tensors their values at one of the weights."""
         for index, change in enumerate(self.changes):
-            if (index, low) in self._places:
-                values = self._at(index, low).lerp(self._at(index, high), share)
-                change.tensor.data.copy_(values)
+            if (index, weight) in self._places:
+                change.tensor.data.copy_(self._repaired[self._places[index, weight]])
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -91,13 +83,6 @@ class Versions:
         except KeyboardInterrupt:
             return False
         return True
-
-    def _at(self, index: int, knot: float) -> Tensor:
-        return self._widened(index, self._repaired[self._places[index, knot]])
-
-    def _widened(self, index: int, values: Tensor) -> Tensor:
-        dtype = torch.promote_types(values.dtype, torch.float32)
-        return values.to(self.changes[index].tensor.device).to(dtype).contiguous()
 
 
 def _put_start(change: Change) -> None:

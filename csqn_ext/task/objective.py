@@ -289,11 +289,7 @@ class Objective:
             The indices of the parameters that the pass has reached.
         """
         parts = parameters.unflatten(flat, self.params)
-        with contextlib.ExitStack() as hooks:
-            for param, part in zip(self.params, parts, strict=True):
-                hooks.enter_context(param.register_hook(functools.partial(_move_into, part)))
-            rest = torch.autograd.grad(output, self.params, weight, allow_unused=True)
-        return [index for index, gradient in enumerate(rest) if gradient is not None]
+        return hand_over_gradients(output, self.params, [part.copy_ for part in parts], weight)
 
     def squared_norms(self) -> Tensor:
         """Returns the squared norm of each parameter, as one vector."""
@@ -327,14 +323,38 @@ def squared_norms(params: Sequence[Tensor]) -> Tensor:
     return torch.stack(norms).square()
 
 
-def _move_into(place: Tensor, gradient: Tensor | None) -> Tensor | None:
+def hand_over_gradients(
+    output: Tensor,
+    params: Sequence[Tensor],
+    receivers: Sequence[Callable[[Tensor], object]],
+    weight: Tensor | None = None,
+) -> list[int]:
+    """Gives each parameter's gradient to its receiver as soon as it is complete, and frees it.
+
+    Args:
+        output: The 0-d tensor to differentiate.
+        params: The parameters. Their `.grad` stays as it is.
+        receivers: For each of them, a function that takes its dense gradient.
+        weight: What the gradients are multiplied by, if anything.
+
+    Returns:
+        The indices of the parameters that the pass has reached.
+    """
+    with contextlib.ExitStack() as hooks:
+        for param, receiver in zip(params, receivers, strict=True):
+            hooks.enter_context(param.register_hook(functools.partial(_hand_over, receiver)))
+        rest = torch.autograd.grad(output, params, weight, allow_unused=True)
+    return [index for index, gradient in enumerate(rest) if gradient is not None]
+
+
+def _hand_over(receiver: Callable[[Tensor], object], gradient: Tensor | None) -> Tensor | None:
     """A tensor's hook. What it leaves autograd in the gradient's stead takes no memory."""
     if gradient is None:
         return None
     if gradient.is_sparse:
-        place.copy_(gradient.to_dense())
+        receiver(gradient.to_dense())
         return None
-    place.copy_(gradient)
+    receiver(gradient)
     return gradient.new_zeros(()).expand(gradient.shape)
 
 
