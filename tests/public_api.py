@@ -28,18 +28,16 @@ from csqn_ext import CSQNOptimizer
 PINS = sorted((Path(__file__).parent / "fixtures").glob("api-*.json"))
 
 UNRELEASED = {
-    "library": [
-        "csqn_ext.compare",
-        "csqn_ext.repair",
-        "csqn_ext.RepairReport",
-        "csqn_ext.CSQNOptimizer .restore_loss",
+    "library": [],
+    "command": [
+        "csqn-bench pretrained gsm8k",
+        *(
+            f"csqn-bench pretrained {scenario} --batch-size"
+            for scenario in ("chat", "german", "embeddings", "svhn", "days")
+        ),
     ],
-    "command": ["csqn-bench pretrained days"],
     "methods": [],
-    "transformers": [
-        "csqn_ext.integrations.transformers.protect also",
-        "csqn_ext.integrations.transformers.protect previous",
-    ],
+    "transformers": [],
     "lightning": [],
     "avalanche": [],
 }

@@ -32,6 +32,7 @@ _SUITES = (
 )
 _SCENARIOS = {
     "chat": "SmolLM2-135M-Instruct learns Banking77's labels",
+    "gsm8k": "SmolLM2-135M-Instruct learns GSM8K's worked answers, and is tested on IFEval",
     "german": "distilgpt2 learns German",
     "embeddings": "all-MiniLM-L6-v2 learns Banking77",
     "svhn": "an ImageNet ResNet-18 learns SVHN",
@@ -46,6 +47,10 @@ _EXTRAS = {
     "transformers": "pretrained",
     "peft": "pretrained",
     "timm": "pretrained",
+    "lm_eval": "ifeval",
+    "langdetect": "ifeval",
+    "nltk": "ifeval",
+    "immutabledict": "ifeval",
 }
 """By a module's name, the extra of csqn-ext that installs it."""
 _METHODS_HELP = f"{', '.join(NAMES)}, or a .py file"
@@ -238,13 +243,14 @@ def _add_comparison_flags(
 
 def _add_scenario_flags(sub: argparse.ArgumentParser, scenario: str) -> None:
     sub.set_defaults(packed=False)
-    if scenario in ("chat", "embeddings", "days"):
+    if scenario in ("chat", "gsm8k", "embeddings", "days"):
         text = "get the new task's loss with less padding, in about half the time"
         sub.add_argument("--packed", action="store_true", help=text)
     sub.add_argument("--out", type=Path, required=True, help="the folder of this scoreboard")
     _add_data_flags(sub)
     sub.add_argument("--model", help="a name or a folder, in place of the scenario's own")
     sub.add_argument("--steps", type=int, help="in place of the scenario's own")
+    sub.add_argument("--batch-size", type=int, help="in place of the scenario's own")
     sub.add_argument("--eval-samples", type=int, help="use at most so many of each set")
     sub.add_argument("--seeds", type=int, nargs="+", default=[0], help="default: 0")
     sub.add_argument("--bfloat16", action="store_true", help="train and test under autocast")
@@ -253,7 +259,8 @@ def _add_scenario_flags(sub: argparse.ArgumentParser, scenario: str) -> None:
         "--points",
         nargs="+",
         metavar="METHOD[:VALUE]",
-        help="such as protect, finetune:0.3, or lora for its three settings (default: all)",
+        help="such as protect, finetune:0.3, lora for its three settings, or lora:best for the "
+        "one that validation data chooses (default: all)",
     )
 
 

@@ -1,5 +1,6 @@
 """The scoreboard of `csqn-bench pretrained`, on tiny models and made-up texts."""
 
+import argparse
 import csv
 import json
 import shutil
@@ -16,8 +17,20 @@ from hypothesis import strategies as st
 import tiny
 from csqn_bench.cli import main
 from csqn_bench.errors import BenchError
-from csqn_bench.scoreboard import board, language, methods, packing, report, svhn, texts
-from csqn_bench.scoreboard.scenario import Score
+from csqn_bench.scoreboard import (
+    chat,
+    gsm8k,
+    ifeval,
+    language,
+    methods,
+    packing,
+    pictures,
+    report,
+    storing,
+    svhn,
+    texts,
+)
+from csqn_bench.scoreboard.scenario import Scenario, Score
 from support import FIXTURES, assert_near, flat
 
 pytestmark = pytest.mark.slow
@@ -32,9 +45,17 @@ def data(tmp_path):
     for name, rows in (tables | {"stsb-de-train": pairs[:20], "stsb-de-test": pairs[20:]}).items():
         with (folder / f"{name}.csv").open("w", newline="") as stream:
             csv.writer(stream).writerows(rows)
-    row = {"choices": {"text": ["w1", "w2 w3"], "label": ["A", "B"]}, "answerKey": "A"}
+    row = {"answer": "w1 <<1=1>>w2\n#### w3"}
+    row |= {"instruction_id_list": ["keywords:existence"], "kwargs": [{"keywords": ["w2"]}]}
     rows = [row | dict.fromkeys(("question", "prompt", "text"), p[0]) for p in pairs]
-    for name in ("gsm8k-test", "ifeval-prompts", "arc-easy-validation", "lambada"):
+    for name in (
+        "gsm8k-train",
+        "gsm8k-test",
+        "ifeval",
+        "ifeval-prompts",
+        "arc-easy-validation",
+        "lambada",
+    ):
         (folder / f"{name}.jsonl").write_text("\n".join(map(json.dumps, rows)))
     yield folder.parent
     AcceleratorState._reset_state(reset_partial_state=True)
@@ -42,10 +63,11 @@ def data(tmp_path):
 
 @pytest.fixture
 def run(data, tmp_path, monkeypatch):
-    def run_points(scenario, model, *points, flags=()):
-        flags += f"--data={data}", f"--out={tmp_path}", f"--model={model}", "--eval-samples=8"
-        assert main(["pretrained", scenario, *flags, "--steps=4", "--points", *points]) == 0
-        return {(r["method"], r["setting"]): r for r in board.read_rows(tmp_path / board.FILE)}
+    def run_points(scenario, model, *points, flags=(), steps=4):
+        usual = f"--data={data}", f"--out={tmp_path}", f"--model={model}", "--eval-samples=8"
+        given = *usual, *flags, f"--steps={steps}", "--points", *points
+        assert main(["pretrained", scenario, *given]) == 0
+        return {(r["method"], r["setting"]): r for r in storing.read_rows(tmp_path / storing.FILE)}
 
     monkeypatch.setattr("csqn_ext.integrations.own_samples.MOST_SAMPLES", 8)
     monkeypatch.setattr(language, "SAMPLES", 8)
@@ -56,10 +78,110 @@ def test_chat_and_nothing_runs_twice(run, tmp_path, monkeypatch):
     points = "base", "lora:1", "osf:0.5", "distill-less:1", "protect"
     rows = run("chat", model := tiny.chat_model(tmp_path / "model"), *points)
     assert len(rows) == 8 and rows["protect", ""]["strength"] > 0
-    assert all(len(row["answers"]) == 2 and len(row["scores"]) == 3 for row in rows.values())
+    assert all(len(row["answers"]) == 2 and len(row["scores"]) == 2 for row in rows.values())
     monkeypatch.setattr(methods, "fine_tune", pytest.fail)
     assert run("chat", model, *points) == rows
-    assert (tmp_path / "scoreboard.png").stat().st_size > 10_000
+    for picture in ("scoreboard.png", "time.png"):
+        assert (tmp_path / picture).stat().st_size > 10_000
+
+
+@pytest.fixture
+def without_downloads(tmp_path, monkeypatch):
+    """lm-eval downloads NLTK's data unless it finds the folder. The tests' rules do not read it."""
+    import nltk
+
+    (tmp_path / "nltk" / "tokenizers" / "punkt_tab").mkdir(parents=True)
+    monkeypatch.setattr(nltk.data, "path", [str(tmp_path / "nltk")])
+
+
+@pytest.mark.usefixtures("without_downloads")
+def test_gsm8k_is_learned_and_judged_by_ifevals_rules(run, data, tmp_path, monkeypatch):
+    monkeypatch.setattr(gsm8k, "ANSWER_TOKENS", 8)
+    monkeypatch.setattr(gsm8k.WordProblems, "rate", 0.02)
+    assert gsm8k._problems(data, "test")[0][1] == "w1 w2\n#### w3"
+    model = tiny.chat_model(tmp_path / "model")
+    rows = run("gsm8k", model, "base", "finetune:1", flags=("--batch-size=8",), steps=30)
+    base, tuned = ({key: mean for key, (mean, _) in row["scores"].items()} for row in rows.values())
+    assert tuned["GSM8K, loss"] < base["GSM8K, loss"] / 4
+    for name in ("IFEval's rules, %", "IFEval's prompts, %", "ended turns, %"):
+        assert tuned[name] == 100
+    assert base["IFEval's rules, %"] < 100
+
+
+@pytest.mark.usefixtures("without_downloads")
+def test_ifeval_judges_each_rule_and_refuses_what_it_cannot_judge(data):
+    rules = ["punctuation:no_comma", "length_constraints:number_words"]
+    prompt = ifeval.Prompt("Say it.", rules, [{}, {"relation": "at least", "num_words": 3}])
+    answers = ["One two three", "One, two three", "One", ""]
+    wanted = [[True, True], [False, True], [True, False], [False, False]]
+    assert ifeval.followed(4 * [prompt], answers) == wanted
+    for names, message in (
+        (["no:such_rule"], "cannot read the rules"),
+        (None, "cannot read the rules"),
+        ([], "has no rules"),
+        (["change_case:capital_word_frequency"], "punkt_tab"),
+    ):
+        record = {"prompt": "Say it.", "instruction_id_list": names, "kwargs": [{}]}
+        (data / "text" / ifeval.FILE).write_text(json.dumps(record))
+        with pytest.raises(BenchError, match=message):
+            ifeval.read(data)
+
+
+def test_fresh_distillation_gets_a_new_quarter_batch_at_each_step(run, tmp_path, monkeypatch):
+    old_outputs, trained_on = chat.Chat.old_outputs, []
+
+    def watched(scenario, model, batch):
+        if torch.is_grad_enabled():
+            trained_on.extend(map(tuple, batch["input_ids"].tolist()))
+            assert len(batch["input_ids"]) == 2
+        return old_outputs(scenario, model, batch)
+
+    monkeypatch.setattr(chat.Chat, "old_outputs", watched)
+    run("chat", tiny.chat_model(tmp_path / "model"), "distill-fresh:1", flags=("--seeds", "0", "1"))
+    assert len(set(trained_on)) == len(trained_on) == 2 * 4 * 2
+
+
+@pytest.mark.parametrize(
+    ("scenario", "make"), [("chat", tiny.chat_model), ("embeddings", tiny.encoder)]
+)
+def test_validation_data_chooses_the_setting_that_gets_all_seeds(
+    scenario, make, run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Scenario, "blends", ())
+    flags = "--seeds", "0", "1"
+    run(scenario, model := make(tmp_path / "model"), "lora:3")
+    run(scenario, model, "lora:best", flags=flags)
+    *grid, repeated = storing.read_rows(tmp_path / storing.FILE)
+    assert [row["seed"] for row in grid] == [0, 0, 0] and repeated["seed"] == 1
+    assert all(row["validation"].keys() == row["scores"].keys() for row in grid)
+    assert repeated["setting"] == max(grid, key=report.merit)["setting"]
+    assert f"{repeated['setting']}, chosen" in (tmp_path / "scoreboard.md").read_text()
+    monkeypatch.setattr(methods, "fine_tune", pytest.fail)
+    run(scenario, model, "lora:best", flags=flags)
+
+
+def test_validation_shares_no_item_with_the_test(data, tmp_path):
+    flags = {"steps": 1, "eval_samples": 8, "packed": False, "data": data}
+    arguments = argparse.Namespace(model=tiny.chat_model(tmp_path), **flags)
+    scenario = chat.Chat(arguments, torch.device("cpu"))
+    validation = scenario.for_validation()
+    assert not set(scenario.to_test(range(20), 9)) & set(validation.to_test(range(20), 9))
+    with pytest.raises(BenchError, match="no data for validation"):
+        validation.to_test(range(8), 9)
+    with pytest.raises(BenchError, match="too little data"):
+        scenario.to_test(range(1), 9)
+
+
+@pytest.mark.parametrize(
+    ("scores", "wanted"),
+    [
+        ({"new, %": 80, "broken answers, %": 5, "other, %": 50}, 75),
+        ({"new, loss": 4.0, "old, loss": 3.5}, -750),
+        ({"new, loss": 0.5, "old, %": 30}, -20),
+    ],
+)
+def test_the_merit_of_a_setting(scores, wanted):
+    assert report.merit({"validation": {name: (scores[name], 1) for name in scores}}) == wanted
 
 
 @pytest.mark.parametrize(
@@ -67,7 +189,7 @@ def test_chat_and_nothing_runs_twice(run, tmp_path, monkeypatch):
 )
 def test_packed_batches_give_the_same_scores(scenario, make, run, tmp_path):
     plain = run(scenario, model := make(tmp_path / "model"), "finetune:3")
-    (tmp_path / board.FILE).unlink()
+    (tmp_path / storing.FILE).unlink()
     packed = run(scenario, model, "finetune:3", flags=("--packed",))
     assert packed["finetune", "rate=3"]["scores"] == plain["finetune", "rate=3"]["scores"]
 
@@ -117,10 +239,15 @@ def test_embeddings(run, tmp_path):
 )
 def test_a_repair_starts_from_the_plain_fine_tune(scenario, make, run, tmp_path, monkeypatch):
     monkeypatch.setattr(language, "REPAIR_TEXTS", 8)
-    monkeypatch.setattr(methods, "BLENDS", ())
+    monkeypatch.setattr(Scenario, "blends", (0.3,))
     plain = "lora" if scenario == "chat" else "finetune"
-    rows = run(scenario, make(tmp_path / "model"), f"{plain}:1", "repair:100")
-    row = rows["repair", "firmness=100"]
+    alone = run(scenario, model := make(tmp_path / "model"), f"{plain}:1")
+    (tmp_path / storing.FILE).unlink()
+    rows = run(scenario, model, "repair:100")
+    row = rows.pop(("repair", "firmness=100"))
+    assert {key: rows[key]["scores"] for key in rows} == {
+        key: alone[key]["scores"] for key in alone
+    }
     assert row["scores_before"] == rows[plain, "rate=1"]["scores"]
     assert row["repair"]["weight"] > 0
     assert row["repair"]["old_after"] < row["repair"]["old_before"] / 2
@@ -135,12 +262,12 @@ def test_a_scoreboard_goes_on_with_the_same_data_however_saved_and_no_other(
     content = path.read_text()
     path.write_text(content.replace(",", ";"), "utf-16")
     assert len(run("embeddings", model, "base", flags=("--seeds", "1"))) == 1
-    before = board.read_rows(tmp_path / board.FILE)
+    before = storing.read_rows(tmp_path / storing.FILE)
     path.write_text(content.replace("w1 ", "w2 "))
     with pytest.raises(AssertionError):
         run("embeddings", model, "base", flags=("--seeds", "2"))
     assert "runs on other data" in capsys.readouterr().err
-    assert board.read_rows(tmp_path / board.FILE) == before and len(before) == 2
+    assert storing.read_rows(tmp_path / storing.FILE) == before and len(before) == 2
 
 
 def test_svhn(run, data, root, monkeypatch):
@@ -204,34 +331,6 @@ def test_rows_in_two_encodings_are_both_read(usual, odd, mark, data):
     assert texts.sentence_pairs(data, "pairs.csv") == wanted
 
 
-def _questions(data, choices, key="B"):
-    record = {"question": "Why?", "choices": choices, "answerKey": key}
-    (data / "text" / "arc.jsonl").write_text(json.dumps(record))
-    return texts.questions(data, "arc.jsonl")
-
-
-@pytest.mark.parametrize(
-    ("choices", "key"),
-    [
-        ({"text": ["a", "b"], "label": ["A", "B"]}, "B"),
-        ({"text": ["a", "b"], "label": ["1", "2"]}, 2),
-        ([{"text": "a", "label": "A"}, {"text": "b", "label": "B"}], "B"),
-        (["a", "b"], "B"),
-    ],
-)
-def test_the_usual_forms_of_choices(choices, key, data):
-    assert _questions(data, choices, key) == [("Why?", ["a", "b"], 1)]
-
-
-@pytest.mark.parametrize(
-    "choices",
-    [None, "ab", [], [1, 2], {"text": ["a", "b"]}, {"text": ["a"], "label": ["A", "B"]}, ["a"]],
-)
-def test_other_choices_are_refused_with_their_line(choices, data):
-    with pytest.raises(BenchError, match=r"line 1: the (choices|answerKey)"):
-        _questions(data, choices)
-
-
 def test_a_record_without_its_text_is_refused(data):
     (data / "text" / "prompts.jsonl").write_text('{"prompt": "a"}\n\n{"prompt": null}')
     with pytest.raises(BenchError, match="line 3: prompt must be a text"):
@@ -242,7 +341,7 @@ def test_a_record_without_its_text_is_refused(data):
     ("flags", "message"),
     [
         (["--points", "osf"], "one of"),
-        (["--points", "curvature:3"], "cannot take"),
+        (["--points", "base:3"], "cannot take"),
         (["--data=nowhere"], "where to get it"),
     ],
 )
@@ -262,8 +361,8 @@ def test_the_plot_names_a_run_that_learned_nothing(learned, good, bad, monkeypat
         for method, setting, new, old in runs
     ]
     saved = []
-    monkeypatch.setattr(report.plots, "save", lambda canvas, _: saved.append(canvas))
-    report.plot(rows, "a model", None)
+    monkeypatch.setattr(pictures.plots, "save", lambda canvas, _: saved.append(canvas))
+    pictures.against_learning(rows, "a model", None)
     untrained, lora = saved[0].axes[0].lines
     assert set(untrained.get_ydata()) == {80} and lora.get_xydata().tolist() == [[good, 70]]
     assert saved[0].get_suptitle().endswith("learned nothing: LoRA rate=3")
@@ -276,28 +375,43 @@ def test_the_intervals():
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_scoreboard_opens(version):
-    shown = report.table(board.read_rows(FIXTURES / f"scoreboard-v{version}.json"))
+    shown = report.table(storing.read_rows(FIXTURES / f"scoreboard-v{version}.json"))
     assert "| 41.2 ± 3.0 " in shown and "| 21.7 ± 2.6 " in shown
     assert "\n1. AMD EPYC, threads 1, bfloat16 autocast" in shown
 
 
 def test_a_stored_scoreboard_with_a_repair_opens():
-    rows = board.read_rows(FIXTURES / "scoreboard-v3.json")
-    assert rows[-1]["conditions"]["data"] and "repair, s" in report.table(rows)
+    rows = storing.read_rows(FIXTURES / "scoreboard-v3.json")
+    assert rows[-1]["conditions"]["data_with_arc"] and "repair, s" in report.table(rows)
+
+
+def test_a_chat_scoreboard_that_had_arc_goes_on_without_it(tmp_path):
+    saved = json.loads((FIXTURES / "scoreboard-v3.json").read_text())
+    (path := tmp_path / storing.FILE).write_text(json.dumps(saved))
+    old = saved["rows"][-1]
+    scores = {name: score for name, score in old["scores"].items() if "ARC" not in name}
+    new = old | {"seed": 1, "scores": scores, "conditions": old["conditions"] | {"data": "other"}}
+    *_, first, second = storing.add(path, saved["config"], [new])
+    assert first["scores"] == old["scores"] != scores and second == new
+    assert "ARC" in report.table([first]) and "ARC" not in report.table([first, second])
+
+
+def test_a_stored_scoreboard_with_validation_opens():
+    assert ", chosen" in report.table(storing.read_rows(FIXTURES / "scoreboard-v4.json"))
 
 
 def test_a_scoreboard_of_version_1_goes_on_elsewhere_and_costs_are_not_mixed(tmp_path):
-    shutil.copy(FIXTURES / "scoreboard-v1.json", path := tmp_path / board.FILE)
+    shutil.copy(FIXTURES / "scoreboard-v1.json", path := tmp_path / storing.FILE)
     config = json.loads(path.read_text())["config"]
     del config["bfloat16"]
-    old = board.read_rows(path, config)
+    old = storing.read_rows(path, config)
     scores = {"SVHN, %": [80.8, 2.5], "Tiny ImageNet, %": [1.5, 0.7]}
     new = old[1] | {"seed": 1, "scores": scores, "training_seconds": 500.0}
     new["conditions"] = new["conditions"] | {"bfloat16": False}
-    board._add(path, config, [new])
-    assert board.read_rows(path, config) == [*old, new]
+    storing.add(path, config, [new])
+    assert storing.read_rows(path, config) == [*old, new]
     line = next(line for line in report.table([*old, new]).splitlines() if "Fine-tuning" in line)
     cells = [cell.strip() for cell in line.split("|")]
     assert cells[4] == "79.8 ± 2.5 (78.8 to 80.8)" and cells[-4:-1] == ["500", "1.6", "2"]
     with pytest.raises(BenchError, match="another scoreboard"):
-        board.read_rows(path, config | {"steps": 3})
+        storing.read_rows(path, config | {"steps": 3})

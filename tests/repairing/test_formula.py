@@ -1,7 +1,6 @@
 """The formula against least squares in float64, and each kind of layer against its own outputs."""
 
 import copy
-import math
 
 import pytest
 import torch
@@ -131,14 +130,15 @@ def test_a_bias_is_the_weight_of_a_constant_input():
     assert (model(x) - base(x))[:, 0].tolist() == pytest.approx([1, 0], abs=0.1)
 
 
-def test_the_choice_finds_the_cheapest_weight_in_any_units_and_follows_the_firmness():
+def test_the_choice_finds_the_cheapest_weight_in_any_units():
     def try_weight(weight):
         drifts = 1e6 * (weight / (1 + weight)) ** 2, (1 / (1 + weight)) ** 2
         return choosing.Trial(weight, *(DriftReport(drift, None, 1, 1) for drift in drifts))
 
-    chosen = []
     for firmness in (1e-3, 0.9, 1, 1.1, 7, 1e3):
-        costs = choosing.Costs(try_weight(1e9).new, try_weight(0).old, firmness)
-        chosen.append(choosing.choose(try_weight, choosing.knots_for(firmness), costs).weight)
-        assert abs(math.log(chosen[-1] * choosing.PRICE_OF_NEW / firmness)) < 0.2
-    assert chosen == sorted(chosen)
+        weights = choosing.weights_for(firmness)
+        for learned in (1e5, 1e6, 1e8, 1e9):
+            most = DriftReport(learned, None, 1, 1)
+            prices = choosing.Prices.between(most, try_weight(0).old, firmness)
+            cheapest = min(map(try_weight, weights), key=prices.of)
+            assert choosing.choose(try_weight, weights, prices) == cheapest

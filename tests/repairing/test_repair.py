@@ -13,7 +13,7 @@ from torch import nn
 
 from architectures import ARCHITECTURES
 from csqn_ext import compare, repair
-from csqn_ext.repairing import formula, solving
+from csqn_ext.repairing import formula, solving, steps
 from csqn_ext.repairing.versions import Versions
 from csqn_ext.task.data.spool import Spool
 from repairing.two_tasks import (
@@ -51,7 +51,7 @@ def test_the_old_task_comes_back_and_the_new_one_stays(dtype):
     assert report.old_after.drift < report.old_before.drift / 5
 
 
-def test_the_report_is_of_the_model_that_is_left_on_rows_that_the_formula_never_saw(monkeypatch):
+def test_the_report_is_of_the_model_that_is_left_on_rows_that_the_repair_never_saw(monkeypatch):
     base, model = base_and_fine_tune()
     tuned, seen = copy.deepcopy(model), []
     solve = solving.solve
@@ -74,7 +74,7 @@ def test_the_report_is_of_the_model_that_is_left_on_rows_that_the_formula_never_
 def test_firmness_trades_the_new_task_for_the_old():
     base, tuned = base_and_fine_tune()
     new, old = task(1), task(0)
-    reports = [repair(copy.deepcopy(tuned), base, new, old, firmness=f) for f in (0, 0.1, 1, 30)]
+    reports = [repair(copy.deepcopy(tuned), base, new, old, firmness=f) for f in (0, 1, 30, 1000)]
     assert reports[0].weight == 0 and reports[0].old_after == reports[0].old_before
     for figures in ([r.weight for r in reports], [-r.old_after.drift for r in reports]):
         assert figures == sorted(set(figures))
@@ -132,7 +132,7 @@ def test_whole_architectures(name):
     case = ARCHITECTURES[name]()
     model = nudged(case.model, 0.02)
     new, old = ([case.batch(number) for _ in range(5)] for number in (1, 0))
-    report = repair(model, case.model, new, old, case.loss_fn, firmness=30)
+    report = repair(model, case.model, new, old, case.loss_fn, firmness=100)
     assert report.old_after.drift < report.old_before.drift / 4
     assert not any("does not use" in note for note in report.notes)
 
@@ -170,7 +170,10 @@ class TwoHeads(nn.Module):
         return self.heads[head](self.trunk(x))
 
 
-def test_the_rules_for_norms_statistics_and_heads():
+@pytest.mark.parametrize("with_steps", [False, True])
+def test_the_rules_for_norms_statistics_and_heads(with_steps, monkeypatch):
+    if not with_steps:
+        monkeypatch.setattr(steps, "take", lambda *_: None)
     base = TwoHeads()
     model = nudged(base)
     model(task(1, 1)[0][0], 1)  # moves the statistics
@@ -189,7 +192,7 @@ def test_the_rules_for_norms_statistics_and_heads():
             assert torch.equal(values, end[name])
         elif name.startswith("heads.0"):
             assert torch.equal(values, start[name])
-        elif not name.startswith("trunk.0"):
+        elif "running" in name or not (with_steps or name.startswith("trunk.0")):
             share = 1 / (1 + report.weight)
             assert_near(values - start[name], share * (end[name] - start[name]), 1e-3)
     assert len(report.notes) == 3

@@ -13,7 +13,7 @@ def blend_in_turn(
     """Overwrites fine-tuned parameters with one blend after another, and yields each one's share.
 
     Args:
-        parameters: Those of the fine-tuned model that are blended. They end at the last blend.
+        parameters: Those of the fine-tuned model that are blended. They end as they began.
         pretrained: Their values before training, on any device.
         shares: For each blend, the fine-tune's weight in the average.
     """
@@ -22,3 +22,5 @@ def blend_in_turn(
         for p, start, end in zip(parameters, pretrained, tuned, strict=True):
             p.data.copy_(start.detach().to(p).lerp(end, share))
         yield share
+    for p, end in zip(parameters, tuned, strict=True):
+        p.data.copy_(end)

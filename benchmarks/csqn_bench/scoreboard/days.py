@@ -69,7 +69,7 @@ def run_day(arguments: argparse.Namespace, point: Point, seed: int, day: int, fo
 
     def set_up(trainer: DistillingTrainer) -> None:
         if point.method == "distill":
-            trainer.distil(scenario, weight=point.value or 1.0, interval=1)
+            trainer.distil(scenario, weight=point.value or 1.0)
         elif point.method == "protect":
             trainer.args.output_dir = str(folder)
             protect(trainer, after=True, **methods.firmness_of(point))
@@ -87,7 +87,10 @@ def run_day(arguments: argparse.Namespace, point: Point, seed: int, day: int, fo
 
 def _folder_of(scenario: ThreeTasks, point: Point, seed: int) -> Path:
     """Its name has a digest of the flags, so that no run goes on from another's days."""
+    flags: tuple[Any, ...]
     flags = scenario.source, scenario.steps, scenario.arguments.eval_samples, scenario.data_digest
+    if scenario.batch_size != scenario.usual_batch_size:
+        flags += (scenario.batch_size,)
     name = f"{point.method}-{point.value or 1:g}-seed-{seed}-{digest(flags)}"
     return scenario.arguments.out.absolute() / "cache" / name
 

@@ -35,7 +35,7 @@ class Embeddings(NewHeadScenario):
 
     model_name = "sentence-transformers/all-MiniLM-L6-v2"
     usual_steps = 200
-    batch_size = 32
+    usual_batch_size = 32
     rate = 5e-4
     lora_rate = 3e-3
 
@@ -51,9 +51,9 @@ class Embeddings(NewHeadScenario):
         self.train = [(query, self._labels[intent]) for query, intent in train]
 
         # The tests are sorted by length, so that their batches need little padding.
-        test = sorted(self.some(test, TEST_QUERIES), key=lambda row: len(row[0]))
+        test = sorted(self.to_test(test, TEST_QUERIES), key=lambda row: len(row[0]))
         self._test = [(query, self._labels[intent]) for query, intent in test]
-        pairs = self.some(texts.sentence_pairs(arguments.data, "stsb-en-test.csv"), TEST_PAIRS)
+        pairs = self._pairs_rated_by_the_base() if self.is_validation else self._test_pairs()
         self._pairs = sorted(pairs, key=lambda pair: len(pair[0]))
         self.old = _unlabelled(self._old_sentences())
         self.data_digest = digest(self.train, self._test, self._pairs, self.old)
@@ -90,18 +90,36 @@ class Embeddings(NewHeadScenario):
     def scores(self, model: nn.Module) -> dict[str, Score]:
         """Returns the accuracy on Banking77, and the rank correlation with STS-B's ratings."""
         firsts, seconds, ratings = zip(*self._pairs, strict=True)
-        first_embeddings, _ = self.run(model, _unlabelled(firsts), "old")
-        second_embeddings, _ = self.run(model, _unlabelled(seconds), "old")
-        similarities = F.cosine_similarity(first_embeddings, second_embeddings).numpy()
+        similarities = self._similarities(model, firsts, seconds).numpy()
         return {
             "Banking77, %": self.accuracy(model, self._test),
             "STS-B, Spearman": _spearman(similarities, np.array(ratings)),
         }
 
+    def _similarities(
+        self, model: nn.Module, firsts: Sequence[str], seconds: Sequence[str]
+    ) -> Tensor:
+        first_embeddings, _ = self.run(model, _unlabelled(firsts), "old")
+        second_embeddings, _ = self.run(model, _unlabelled(seconds), "old")
+        return F.cosine_similarity(first_embeddings, second_embeddings)
+
+    def _test_pairs(self) -> list[tuple[str, str, float]]:
+        return self.some(texts.sentence_pairs(self.arguments.data, "stsb-en-test.csv"), TEST_PAIRS)
+
+    def _pairs_rated_by_the_base(self) -> list[tuple[str, str, float]]:
+        """The test takes all of STS-B. So validation has the two ends of other novels' passages."""
+        passages = texts.records(self.arguments.data, "lambada.jsonl", "text")
+        sentences = [_sentences(passage) for passage in self.to_test(passages, OLD_SENTENCES // 2)]
+        firsts, lasts = [each[0] for each in sentences], [each[-1] for each in sentences]
+        base = self.model()
+        with self.testing(base):
+            ratings = self._similarities(base, firsts, lasts).tolist()
+        return list(zip(firsts, lasts, ratings, strict=True))
+
     def _old_sentences(self) -> list[str]:
         """Returns the opening sentences of novels' passages, and questions, in turn."""
         passages = texts.records(self.arguments.data, "lambada.jsonl", "text")
-        openings = [re.split(r"(?<=[.!?])\s+", passage)[0] for passage in passages]
+        openings = [_sentences(passage)[0] for passage in passages]
         questions = texts.records(self.arguments.data, "arc-easy-validation.jsonl", "question")
         openings = self.some(openings, OLD_SENTENCES // 2)
         questions = self.some(questions, OLD_SENTENCES // 2)
@@ -132,6 +150,10 @@ class Embeddings(NewHeadScenario):
         mask = ids != self._tokenizer.pad_token_id
         states = encoder(input_ids=ids, attention_mask=mask).last_hidden_state
         return (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
+
+
+def _sentences(passage: str) -> list[str]:
+    return re.split(r"(?<=[.!?])\s+", passage)
 
 
 def _own_loss(model: nn.Module, batch: Batch) -> Tensor:

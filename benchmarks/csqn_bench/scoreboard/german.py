@@ -25,7 +25,7 @@ class German(LanguageScenario):
 
     model_name = "distilbert/distilgpt2"
     usual_steps = 160
-    batch_size = 4
+    usual_batch_size = 4
     rate = 3e-4
     lora_rate = 2e-3
 
@@ -36,7 +36,7 @@ class German(LanguageScenario):
         seen = set(train)
         self.train = self._passages(train)
 
-        lambada = self.some(texts.records(arguments.data, "lambada.jsonl", "text"), LAST_WORDS)
+        lambada = self.to_test(texts.records(arguments.data, "lambada.jsonl", "text"), LAST_WORDS)
         self._last_words = [self._last_word(text) for text in lambada]
         self.data_digest = digest(train, test, lambada)
         held_out = {
@@ -45,7 +45,7 @@ class German(LanguageScenario):
             "code": Path(argparse.__file__).read_text(encoding="utf-8").split(),
         }
         self._held_out = {
-            name: self.some(self._passages(pieces), TEST_PASSAGES)
+            name: self.to_test(self._passages(pieces), TEST_PASSAGES)
             for name, pieces in held_out.items()
         }
 

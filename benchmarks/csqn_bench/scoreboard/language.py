@@ -23,8 +23,9 @@ from .scenario import LORA_SCALE, Batch, Scenario, in_chunks
 IGNORED = -100
 """The label of a token that the loss leaves out."""
 TEST_BATCH = 16
-REPAIR_TEXTS = 96
+REPAIR_TEXTS = 64
 """So many chats or passages are the old data of `repair`."""
+_REPAIR_ROWS = 4
 
 
 class Judgement(NamedTuple):
@@ -40,7 +41,7 @@ class LanguageScenario(Scenario):
     """A causal language model whose embeddings stay frozen, and which writes its own old data."""
 
     rare_interval = 4
-    repair_samples = 200
+    repair_samples = 128
     packs = False
     """Whether the new task's and the tests' batches are `packed`."""
 
@@ -87,16 +88,17 @@ class LanguageScenario(Scenario):
         return {} if keeps else {"keep": 0}
 
     def repairing(self, base: nn.Module) -> dict[str, Any]:
-        """Lets the base write chats if it has a template for them, and otherwise passages."""
-        old = sample_batches(
-            base,
-            self.tokenizer,
-            samples=REPAIR_TEXTS,
-            length=LENGTH,
-            chats=1.0 if self.tokenizer.chat_template else 0.0,
-            generator=torch.Generator().manual_seed(0),
-        )
-        return {"old": old}
+        """Lets the base write the old data."""
+        return {"old": self._written(base, REPAIR_TEXTS, _REPAIR_ROWS, seed=0)}
+
+    def fresh_batches(self, model: nn.Module, seed: int) -> list[Batch]:
+        """Writes a batch for each step, with a quarter of the step's samples or at least one.
+
+        The model must not have trained yet. It writes all of them side by side, which is cheapest.
+        """
+        rows = max(1, self.batch_size // 4)
+        batches = self._written(model, self.steps * rows, rows, seed)
+        return [self.placed(batch) for batch in batches]
 
     def tokens(self, text: str) -> list[int]:
         """Returns a text's token ids, with no special tokens added."""
@@ -132,6 +134,18 @@ class LanguageScenario(Scenario):
         losses = torch.stack([part.sum() for part in token_losses.split(lengths)])
         exact = torch.stack([part.all() for part in token_hits.split(lengths)])
         return Judgement(losses.cpu(), exact.cpu())
+
+    def _written(self, model: nn.Module, count: int, rows: int, seed: int) -> list[Batch]:
+        """Lets a model write chats if it has a template for them, and otherwise passages."""
+        return sample_batches(
+            model,
+            self.tokenizer,
+            samples=count,
+            length=LENGTH,
+            batch_size=rows,
+            chats=1.0 if self.tokenizer.chat_template else 0.0,
+            generator=torch.Generator().manual_seed(seed),
+        )
 
     def _sample_old_batches(self, model: nn.Module) -> list[Batch]:
         chats = CHATS if self.tokenizer.chat_template else 0

@@ -35,6 +35,7 @@ NAMES = {
     "osf": "OSF",
     "distill": "Distillation at every step",
     "distill-less": "Distillation less often",
+    "distill-fresh": "Distillation on fresh samples",
     "curvature": "protect, no samples kept",
     "protect": "protect",
     "repair": "repair",
@@ -47,13 +48,17 @@ GRIDS = {
     "osf": Grid("frozen", (0.9, 0.5, 0.98)),
     "distill": Grid("weight", (1, 0.3, 3)),
     "distill-less": Grid("weight", (1, 3, 10)),
+    "distill-fresh": Grid("weight", (1, 0.3, 3)),
 }
 """A rate is a multiple of the scenario's usual one."""
 REPAIRS = ("repair", "repair-all")
 """These train plainly: in the scenario's usual way, or all weights where LoRA is usual."""
-BLENDS = (0.7, 0.5, 0.3)
-"""At seed 0, the usual fine-tune is also blended with the pretrained model, at these shares."""
-_OTHER_SETTINGS = {"blend": "share", "protect": "firmness"} | dict.fromkeys(REPAIRS, "firmness")
+BEST = "best"
+"""In place of a rival's value, this leaves the choice to validation data."""
+_OURS = ("protect", "curvature", *REPAIRS)
+_OTHER_FIRMNESSES = (0.3, 3)
+"""Without `--points`, `protect` also runs at these, so that it is a curve as its rivals are."""
+_OTHER_SETTINGS = {"blend": "share"} | dict.fromkeys(_OURS, "firmness")
 """These have no grid. Without a value, `protect` and `repair` run with their defaults."""
 
 
@@ -63,6 +68,8 @@ class Point:
 
     method: str
     value: float | None = None
+    is_open: bool = False
+    """Whether validation data is still to choose the value."""
 
     @property
     def setting(self) -> str:
@@ -74,23 +81,32 @@ class Point:
 
 
 def parse_points(texts: Sequence[str] | None, scenario: str) -> list[Point]:
-    """Returns the points of `--points`. A method without a value stands for its whole grid."""
-    methods = list(NAMES)
-    methods.remove("blend")  # it comes with a fine-tune
-    if scenario != "chat":
-        methods.remove("osf")
-        methods.remove("repair-all")
-    if scenario == "days":
-        methods = ["lora", "distill", "protect"]
+    """Returns the points of `--points`. A rival without a value stands for its whole grid."""
     points = []
-    for method, text in split_points(texts, methods):
-        if text:
+    for method, text in split_points(texts, _methods_of(scenario)):
+        if text == BEST and method in GRIDS and scenario != "days":
+            points.append(Point(method, is_open=True))
+        elif text:
             points.append(Point(method, _parse_value(method, text)))
         elif method in GRIDS:
-            points += [Point(method, value) for value in GRIDS[method].values]
+            points += grid_of(method)
         else:
             points.append(Point(method))
+    if not texts and scenario != "days":
+        points += [Point("protect", firmness) for firmness in _OTHER_FIRMNESSES]
     return points
+
+
+def grid_of(method: str) -> list[Point]:
+    """Returns a rival at each of its settings."""
+    return [Point(method, value) for value in GRIDS[method].values]
+
+
+def training_for(scenario: Scenario, point: Point) -> Point:
+    """Returns the plain fine-tune that a repair starts from. Any other point trains itself."""
+    if point.method == "repair-all":
+        return Point("finetune", 1)
+    return _usual_fine_tune(scenario) if point.method == "repair" else point
 
 
 def fine_tune(
@@ -98,7 +114,8 @@ def fine_tune(
 ) -> Iterator[tuple[Point, nn.Module, Cost]]:
     """Yields the trained model with its point and what it cost, and after it any blends of it.
 
-    Each blend overwrites the model before it, so score one before taking the next.
+    Each blend overwrites the model before it, so score one before taking the next. After the last,
+    the model is the trained one again.
     """
     torch.manual_seed(seed)
     model = scenario.model()
@@ -115,8 +132,7 @@ def fine_tune(
     if point.method in ("finetune", "lora"):
         rate *= point.value or 1
 
-    usual_fine_tune = Point("lora" if scenario.usually_lora else "finetune", 1)
-    is_blended = seed == 0 and point == usual_fine_tune
+    is_blended = seed == 0 and point == _usual_fine_tune(scenario)
     blended = _parameters_to_blend(model) if is_blended else []
     pretrained = [p.detach().to("cpu", copy=True) for p in blended]
 
@@ -124,7 +140,7 @@ def fine_tune(
     cost = train(scenario, model, rate, seed, set_up)
     yield point, model, cost
     if is_blended:
-        for share in blend_in_turn(_parameters_to_blend(model), pretrained, BLENDS):
+        for share in blend_in_turn(_parameters_to_blend(model), pretrained, scenario.blends):
             yield Point("blend", share), model, cost
 
 
@@ -133,19 +149,34 @@ def firmness_of(point: Point) -> dict[str, Any]:
     return {} if point.value is None else {"firmness": point.value}
 
 
+def _methods_of(scenario: str) -> list[str]:
+    if scenario == "days":
+        return ["lora", "distill", "protect"]
+    left_out = {"blend"}  # it comes with a fine-tune
+    if scenario != "chat":
+        left_out |= {"osf", "repair-all"}
+    if scenario in ("embeddings", "svhn"):
+        left_out.add("distill-fresh")
+    return [method for method in NAMES if method not in left_out]
+
+
+def _usual_fine_tune(scenario: Scenario) -> Point:
+    return Point("lora" if scenario.usually_lora else "finetune", 1)
+
+
 def _parse_value(method: str, text: str) -> float:
     try:
         value = float(text)
     except ValueError as error:
         raise BenchError(f"--points: {text!r} is not a number") from error
     limit = 1 if method == "osf" else 1e9
-    if method not in (*GRIDS, "protect", *REPAIRS) or not 0 < value < limit:
+    if method not in (*GRIDS, *_OURS) or not 0 < value < limit:
         raise BenchError(f"--points: {method} cannot take the value {text}")
     return value
 
 
 def _uses_lora(scenario: Scenario, method: str) -> bool:
-    if method in ("finetune", "osf", "repair-all"):
+    if method in ("finetune", "osf"):
         return False
     return method == "lora" or scenario.usually_lora
 
@@ -160,9 +191,10 @@ def _counter_forgetting(
     scenario: Scenario, point: Point, model: nn.Module, trainer: DistillingTrainer
 ) -> None:
     """Adds the point's distillation or protection to the trainer, if it has either."""
-    if point.method in ("distill", "distill-less"):
-        interval = 1 if point.method == "distill" else scenario.rare_interval
-        trainer.distil(scenario, weight=point.value or 1.0, interval=interval)
+    if point.method.startswith("distill"):
+        interval = scenario.rare_interval if point.method == "distill-less" else 1
+        is_fresh = point.method == "distill-fresh"
+        trainer.distil(scenario, point.value or 1.0, interval, is_fresh)
     elif point.method in ("protect", "curvature"):
         options = scenario.protection(model, keeps=point.method == "protect")
         protect(trainer, **options, **firmness_of(point))

@@ -55,15 +55,18 @@ class Scenario(ABC):
     Attributes:
         arguments: The command's flags.
         device: Where the model runs.
+        is_validation: Whether the scores are taken on validation data.
         source: The model's name or folder.
         steps: The number of training steps.
+        batch_size: The samples in each.
     """
 
     model_name: ClassVar[str]
     """The model, unless `--model` names another."""
     usual_steps: ClassVar[int]
     """The number of steps, unless `--steps` sets another."""
-    batch_size: ClassVar[int]
+    usual_batch_size: ClassVar[int]
+    """The samples in a step, unless `--batch-size` sets another number."""
     rate: ClassVar[float]
     """The usual learning rate for all weights."""
     lora_rate: ClassVar[float]
@@ -72,6 +75,8 @@ class Scenario(ABC):
     """Whether blending, distillation and our protection are applied to LoRA."""
     rare_interval: ClassVar[int]
     """The steps between two batches of the cheaper distillation."""
+    blends: ClassVar[tuple[float, ...]] = (0.7, 0.5, 0.3)
+    """At seed 0, the usual fine-tune is blended with the pretrained model at these shares."""
     repair_samples: ClassVar[int] = 512
     """How many of the new task's samples `repair` gets."""
 
@@ -85,8 +90,10 @@ class Scenario(ABC):
     def __init__(self, arguments: argparse.Namespace, device: torch.device) -> None:
         self.arguments = arguments
         self.device = device
+        self.is_validation: bool = getattr(arguments, "validation", False)
         self.source: str = arguments.model or self.model_name
         self.steps: int = arguments.steps or self.usual_steps
+        self.batch_size: int = getattr(arguments, "batch_size", None) or self.usual_batch_size
 
     @abstractmethod
     def load(self) -> nn.Module:
@@ -130,6 +137,11 @@ class Scenario(ABC):
         """Returns a few prompts with the model's answers, for the reader."""
         return {}
 
+    def for_validation(self) -> Scenario:
+        """Returns the same scenario, with other items in place of those of its tests."""
+        arguments = argparse.Namespace(**vars(self.arguments), validation=True)
+        return type(self)(arguments, self.device)
+
     def model(self) -> nn.Module:
         """Returns a new copy of the pretrained model, on the device."""
         with self.loading():
@@ -149,13 +161,34 @@ class Scenario(ABC):
 
     def some(self, items: Sequence[Any], count: int) -> list[Any]:
         """Picks `count` random items: the same for every run, and at most `--eval-samples`."""
+        return self._draw(items, count, turn=0)
+
+    def to_test(self, items: Sequence[Any], count: int) -> list[Any]:
+        """Picks the items of a test, as `some` does. For validation, it picks as many others."""
+        drawn = self._draw(items, count, turn=int(self.is_validation))
+        if len(drawn) < 2 and self.is_validation:
+            raise errors.BenchError(
+                "the tests leave no data for validation; lower --eval-samples, or give the "
+                "setting's value in place of 'best'"
+            )
+        if len(drawn) < 2:
+            raise errors.BenchError("a test has too little data; check --data and --eval-samples")
+        return drawn
+
+    def _draw(self, items: Sequence[Any], count: int, turn: int) -> list[Any]:
         if self.arguments.eval_samples is not None:
             count = min(count, self.arguments.eval_samples)
-        return [items[i] for i in seeded_order(len(items))[:count].tolist()]
+        order = seeded_order(len(items))[turn * count :][:count]
+        return [items[i] for i in order.tolist()]
 
     def placed(self, batch: Batch) -> Batch:
         """Returns the batch on the device."""
         return {name: tensor.to(self.device) for name, tensor in batch.items()}
+
+
+def less_is_better(name: str) -> bool:
+    """Says which way the score with this name is better."""
+    return name.endswith("loss") or name.startswith("broken")
 
 
 def in_chunks(items: Sequence[Any], size: int) -> list[Sequence[Any]]:

@@ -32,7 +32,7 @@ class HouseNumbers(NewHeadScenario):
 
     model_name = "timm/resnet18.a1_in1k"
     usual_steps = 150
-    batch_size = 32
+    usual_batch_size = 32
     rate = 1e-3
     lora_rate = 3e-3
 
@@ -42,8 +42,8 @@ class HouseNumbers(NewHeadScenario):
         old = data.load("tiny-imagenet", arguments.data, arguments.download)
         self.train = _samples(new.train)
         self.old = self.some(_samples(old.train), OLD_IMAGES)
-        self._test = self.some(_samples(new.test), TEST_IMAGES)
-        self._old_test = self.some(_samples(old.test), TEST_IMAGES)
+        self._test = self.to_test(_samples(new.test), TEST_IMAGES)
+        self._old_test = self.to_test(_samples(old.test), TEST_IMAGES)
         self._classes = imagenet_classes(arguments.data)
         self.data_digest = digest(self.train, self.old, self._test, self._old_test, self._classes)
 

@@ -6,10 +6,9 @@ import csv
 import io
 import json
 import math
-import string
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..errors import BenchError
 from .reading import read_text
@@ -18,15 +17,6 @@ MAX_BYTES = 1 << 25
 
 Rows = dict[int, list[str]]
 """The cells of a table's rows, by the number of the line on which each row ends."""
-
-
-class Question(NamedTuple):
-    """A question with several choices."""
-
-    text: str
-    choices: list[str]
-    right: int
-    """The index of the right choice."""
 
 
 def records(data: Path, name: str, *keys: str) -> list[Any]:
@@ -42,28 +32,6 @@ def records(data: Path, name: str, *keys: str) -> list[Any]:
     """
     rows = _records(data / "text" / name, keys).values()
     return [values if len(keys) > 1 else values[0] for values in rows]
-
-
-def questions(data: Path, name: str) -> list[Question]:
-    """Reads a JSON Lines file of ARC.
-
-    The "choices" may be lists under "text" and "label", a list of objects with those keys, or a
-    list of texts, whose labels are then A, B and so on.
-    """
-    path = data / "text" / name
-    read = []
-    for line, values in _records(path, ("question", "choices", "answerKey")).items():
-        question, choices, key = values
-        try:
-            labels, options = _labels_and_texts(choices)
-        except (KeyError, TypeError, ValueError) as error:
-            raise BenchError(
-                f"{path}, line {line}: the choices must be texts with labels; got {choices!r:.60}"
-            ) from error
-        if str(key) not in labels:
-            raise BenchError(f"{path}, line {line}: the answerKey {key!r:.60} is none of {labels}")
-        read.append(Question(question, options, labels.index(str(key))))
-    return read
 
 
 def banking77(data: Path, split: str) -> list[tuple[str, str]]:
@@ -105,23 +73,6 @@ def _records(path: Path, keys: Sequence[str]) -> dict[int, tuple[Any, ...]]:
             raise BenchError(f"{path}, line {number}: {keys[0]} must be a text; got {text!r:.60}")
         rows[number] = values
     return rows
-
-
-def _labels_and_texts(choices: Any) -> tuple[list[str], list[str]]:
-    """Takes a question's choices apart. Any unknown form is a KeyError, TypeError or ValueError."""
-    if isinstance(choices, dict):
-        labels, options = choices["label"], choices["text"]
-    elif all(isinstance(choice, str) for choice in choices):
-        labels, options = list(string.ascii_uppercase[: len(choices)]), choices
-    else:
-        labels = [choice["label"] for choice in choices]
-        options = [choice["text"] for choice in choices]
-    are_lists = isinstance(labels, list) and isinstance(options, list)
-    if not are_lists or not options or len(labels) != len(options):
-        raise ValueError("each choice needs one label")
-    if not all(isinstance(option, str) and option.strip() for option in options):
-        raise ValueError("a choice is no text")
-    return [str(label) for label in labels], options
 
 
 def _columns(path: Path, names: Sequence[str], needs_header: bool) -> Rows:

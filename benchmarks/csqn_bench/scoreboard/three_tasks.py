@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from ..tasks import seeded_order
 from . import texts
 from .chat import Chat
 from .digests import digest
-from .packing import Sample
 from .scenario import Score
 
 INTENTS = 10
@@ -57,11 +55,11 @@ class ThreeTasks(Chat):
             if not task.train or len(task.test) < 2:
                 raise BenchError(f"{arguments.data} has too few texts for the task {task.name}")
         self.data_digest = digest(self._prompts, self.tasks)
-        self.train = self._tokenized(self.tasks[day].train)
+        self.train = self.tokenized(self.tasks[day].train)
 
     def accuracy(self, model: nn.Module, task: Task) -> Score:
         """Returns the share of a task's test prompts that get exactly their answer."""
-        samples = self._tokenized(self.some(task.test, TEST_SAMPLES))
+        samples = self.tokenized(self.some(task.test, TEST_SAMPLES))
         return Score.percent(self.judge(model, samples).exact)
 
     def scores(self, model: nn.Module) -> dict[str, Score]:
@@ -69,10 +67,6 @@ class ThreeTasks(Chat):
         *earlier, last = self.tasks
         scores = {f"{task.name}, %": self.accuracy(model, task) for task in (last, *earlier)}
         return scores | {"broken answers, %": self._broken(model, _is_broken)}
-
-    def _tokenized(self, pairs: Sequence[tuple[str, str]]) -> list[Sample]:
-        end = self.tokenizer.eos_token_id
-        return [(self._prompt(prompt), [*self.tokens(answer), end]) for prompt, answer in pairs]
 
 
 def _intents(data: Path) -> Task:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from transformers import PrinterCallback, Trainer, TrainerCallback, TrainingArguments
 
 from .. import environment
+from .language import LanguageScenario
 from .scenario import Batch, Scenario
 
 Cost = dict[str, Any]
@@ -25,20 +26,27 @@ class DistillingTrainer(Trainer):
     _old: Sequence[tuple[Batch, Tensor]] = ()
     """Batches of the old data, each with the pretrained model's outputs."""
 
-    def distil(self, scenario: Scenario, weight: float, interval: int) -> None:
+    def distil(
+        self, scenario: Scenario, weight: float, interval: int = 1, is_fresh: bool = False
+    ) -> None:
         """Stores the model's outputs on the old data, and holds it to them from now on.
 
         Args:
             scenario: Supplies the old data, and the distance between two outputs.
             weight: What that distance is multiplied by, before it is added to the loss.
             interval: It is added at every so many steps, on one batch.
+            is_fresh: Whether a language model writes a small new batch for each step.
         """
         self._scenario = scenario
         self._weight = weight
         self._interval = interval
         needed = math.ceil(self.args.max_steps / interval)
         with torch.no_grad(), self.accelerator.autocast():
-            batches = scenario.old_batches(self.model.eval())[:needed]
+            if is_fresh:
+                assert isinstance(scenario, LanguageScenario)
+                batches = scenario.fresh_batches(self.model.eval(), self.args.seed)
+            else:
+                batches = scenario.old_batches(self.model.eval())[:needed]
             self._old = [
                 (batch, scenario.old_outputs(self.model, batch).half()) for batch in batches
             ]

@@ -1,0 +1,71 @@
+"""What the scenarios with a chat model share: its prompts and its answers."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from ..errors import BenchError
+from .language import LanguageScenario
+from .packing import Sample
+from .scenario import in_chunks
+
+SHOWN = ("What is the capital of France?", "Give me one tip for sleeping better.")
+_ANSWERS_AT_ONCE = 32
+
+
+class Answer(NamedTuple):
+    """What a model has written, and whether it then ended its turn."""
+
+    text: str
+    has_ended: bool
+
+
+class ChatScenario(LanguageScenario):
+    """A chat model that learns answers to prompts, usually with LoRA."""
+
+    model_name = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    usually_lora = True
+
+    def __init__(self, arguments: argparse.Namespace, device: torch.device) -> None:
+        super().__init__(arguments, device)
+        if not self.tokenizer.chat_template:
+            raise BenchError(f"the model {self.source} has no chat template")
+        self.packs = arguments.packed
+
+    def answers(self, model: nn.Module) -> dict[str, str]:
+        """Returns the model's answers to two everyday prompts."""
+        answers = self.generate(model, SHOWN, max_tokens=24)
+        return {prompt: answer.text for prompt, answer in zip(SHOWN, answers, strict=True)}
+
+    def tokenized(self, pairs: Iterable[tuple[str, str]]) -> list[Sample]:
+        """Makes samples of prompts and their answers. Each answer ends its turn."""
+        end = self.tokenizer.eos_token_id
+        return [(self._prompt(prompt), [*self.tokens(answer), end]) for prompt, answer in pairs]
+
+    def generate(self, model: Any, prompts: Sequence[str], max_tokens: int) -> list[Answer]:
+        """Returns the greedy answer to each prompt."""
+        ids = [self._prompt(prompt) for prompt in prompts]
+        by_length = sorted(range(len(ids)), key=lambda i: len(ids[i]))  # to need little padding
+        answers = {}
+        for chunk in in_chunks(by_length, _ANSWERS_AT_ONCE):
+            unpadded = {"input_ids": [ids[i] for i in chunk]}
+            batch = self.tokenizer.pad(unpadded, padding_side="left", return_tensors="pt")
+            sequences = model.generate(
+                **self.placed(batch), max_new_tokens=max_tokens, do_sample=False, use_cache=True
+            )
+            prompt_length = batch["input_ids"].shape[1]
+            for i, written in zip(chunk, sequences[:, prompt_length:].tolist(), strict=True):
+                text = self.tokenizer.decode(written, skip_special_tokens=True)
+                answers[i] = Answer(text, self.tokenizer.eos_token_id in written)
+        return [answers[i] for i in range(len(ids))]
+
+    def _prompt(self, text: str) -> list[int]:
+        chat = [{"role": "user", "content": text}]
+        return self.tokens(
+            self.tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
+        )
