@@ -120,7 +120,7 @@ def _put_the_best_weight(versions: Versions, judge: Judge, prices: Prices) -> Tr
         versions.put_repaired(weight)
         return judge.trial(weight)
 
-    best = choosing.choose(try_weight, versions.weights, prices)
+    best = choosing.choose(try_weight, versions.weights, prices.before_steps())
     versions.put_repaired(best.weight)
     return best
 

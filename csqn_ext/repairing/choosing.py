@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 from ..drift import DriftReport
 
-PRICE_OF_NEW = 32.0
+PRICE_OF_NEW = 24.0
 """Losing a share of what was learned counts so many times as much as leaving that of the damage."""
 WHOLE_DRIFT = 2.0
 """For classes, a drift of so many nats is a whole loss: by then they are mostly others."""
 WEIGHTS = (1 / 16, 1 / 4, 1, 4, 16)
 """The values that w may take, as multiples of the firmness."""
+
+LEFT_BY_STEPS = 0.5
+"""The steps usually leave this share of the old drift, and take little from the new one."""
 
 _FIRST_TRIED = WEIGHTS.index(1 / 4)
 _NO_DRIFT = 1e-30
@@ -44,6 +47,10 @@ class Prices(NamedTuple):
             firmness: The user's factor on the share that is still forgotten.
         """
         return cls(PRICE_OF_NEW / _whole(learned), firmness / _whole(forgotten))
+
+    def before_steps(self) -> Prices:
+        """Returns the prices by which to judge a model that the steps are still to improve."""
+        return self._replace(old=LEFT_BY_STEPS * self.old)
 
     def of(self, trial: Trial) -> float:
         """Returns a trial's cost."""
