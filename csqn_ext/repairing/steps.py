@@ -60,6 +60,7 @@ def take(versions: Versions, indices: Sequence[int], new: Target, old: Target) -
             with target.samples.running() as objective:
                 drift = _drift(objective, target.wanted, turn)
                 hand_over_gradients(unit * target.price * drift, tensors, moves)
+                del drift  # and its graph, before the model runs again
 
 
 def rates(rounds: int) -> list[float]:
