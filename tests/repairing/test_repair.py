@@ -137,14 +137,17 @@ def test_whole_architectures(name):
     assert not any("does not use" in note for note in report.notes)
 
 
-def test_the_rules_for_embeddings():
+def test_the_rules_for_embeddings(monkeypatch):
     base = llama()
-    model = nudged(base, 0.02)
-    tuned = copy.deepcopy(model)
-    repair(model, base, texts(1), texts(0))
-    table, start, end = (each.get_input_embeddings().weight for each in (model, base, tuned))
+    tuned = nudged(base, 0.02)
+    stepped, solved = copy.deepcopy(tuned), copy.deepcopy(tuned)
+    repair(stepped, base, texts(1), texts(0))
+    monkeypatch.setattr(steps, "take", lambda *_: None)
+    repair(solved, base, texts(1), texts(0))
+    table, start, end = (each.get_input_embeddings().weight for each in (solved, base, tuned))
     assert_near(table[4:8], start[4:8], 1e-5)
     assert_near(table[8:], end[8:], 1e-5)
+    assert_near(stepped.get_input_embeddings().weight[12:], end[12:], 1e-5)
 
 
 def test_a_tied_embedding_stays_tied_and_added_rows_stay_as_they_were():

@@ -87,7 +87,7 @@ def against_time(rows: Sequence[Row], model: str, path: Path, default: str = "pr
     canvas, panels = plots.figure(2, f"{model}: the upper left is best\n{conditions}")
     canvas.set_figwidth(canvas.get_figwidth() + 1.6)
     _prepare(panels[0], f"kept: {kept}", kept, untrained)
-    _prepare(panels[1], f"learned: {learned}", learned, [])
+    _prepare(panels[1], f"learned: {learned}", learned, untrained)
     for panel, name in zip(panels, (kept, learned), strict=True):
         _draw_methods(panel, settings, _minutes, _score(name), default)
         panel.set_xlabel("minutes, with set-up, sampling and repair")
@@ -105,9 +105,10 @@ def _shown(rows: Sequence[Row]) -> Settings:
 
 
 def _prepare(panel: Axes, label: str, name: str, untrained: Sequence[Row]) -> None:
-    """Puts a score on the vertical axis, with the better values on top."""
+    """Puts a score on the vertical axis, better ones on top. A band shows the test's interval."""
     if untrained:
-        level = report.score(untrained, name).mean
+        level, margin = report.score(untrained, name)
+        panel.axhspan(level - margin, level + margin, color="k", alpha=0.06, lw=0)
         panel.axhline(level, color="k", ls="--", lw=0.8, label=NAMES["base"])
     panel.set_ylabel(label)
     panel.yaxis.set_inverted(less_is_better(name))
@@ -124,7 +125,8 @@ def _draw_methods(panel: Axes, settings: Settings, x: Reading, y: Reading, defau
         look: dict[str, Any] = plots.style(index)
         look |= {"color": colour, "label": NAMES[method], "linewidth": 0.8}
         if method == default:
-            look |= {"color": _DEFAULT_COLOUR, "label": "protect", "marker": "o", "zorder": 3}
+            label = "protect, by its firmness" if len(points) > 1 else None
+            look |= {"color": _DEFAULT_COLOUR, "label": label, "marker": "o", "zorder": 3}
         elif method == "protect":
             look["label"] = "protect, with keep"
         panel.errorbar(xs, ys, xerr=x_ranges, yerr=y_ranges, clip_on=False, **look)
