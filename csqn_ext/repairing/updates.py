@@ -31,8 +31,9 @@ class Updater:
         self._size = size
         self._noise = noise
         self._dtype = torch.promote_types(values.dtype, torch.float32)
-        self._by_row: Tensor | float = 0.0
-        self._by_column: Tensor | float = 0.0
+        rows = len(self._values)
+        self._by_row = values.new_zeros(rows, 1, dtype=self._dtype)
+        self._by_column = values.new_zeros(1, self._values.numel() // rows, dtype=self._dtype)
         self._count = 0
 
     def step(self, gradient: Tensor, rate: float) -> None:
@@ -49,13 +50,13 @@ class Updater:
         matrix = gradient.reshape(len(gradient), -1)
         squares = matrix.square()
         self._count += 1
-        self._by_row = by_row = self._by_row + squares.mean(1, keepdim=True)
-        self._by_column = by_column = self._by_column + squares.mean(0, keepdim=True)
+        self._by_row += squares.mean(1, keepdim=True)
+        self._by_column += squares.mean(0, keepdim=True)
         del squares
 
-        share_of_row = by_row / by_row.mean().clamp(min=_TINY)
+        share_of_row = self._by_row / self._by_row.mean().clamp(min=_TINY)
         matrix /= share_of_row.sqrt().clamp(min=_TINY)
-        matrix /= (by_column / self._count).sqrt().clamp(min=_TINY)
+        matrix /= (self._by_column / self._count).sqrt().clamp(min=_TINY)
         length = torch.linalg.vector_norm(matrix) / matrix.numel() ** 0.5
         return matrix.div_(length.clamp(min=1))
 

@@ -342,12 +342,17 @@ def hand_over_gradients(
     """
     with contextlib.ExitStack() as hooks:
         for param, receiver in zip(params, receivers, strict=True):
-            hooks.enter_context(param.register_hook(functools.partial(_hand_over, receiver)))
+            # Made during the pass, it would split the freed gradient's block of the host's heap.
+            stand_in = param.detach().new_zeros(()).expand(param.shape)
+            hook = functools.partial(_hand_over, receiver, stand_in)
+            hooks.enter_context(param.register_hook(hook))
         rest = torch.autograd.grad(output, params, weight, allow_unused=True)
     return [index for index, gradient in enumerate(rest) if gradient is not None]
 
 
-def _hand_over(receiver: Callable[[Tensor], object], gradient: Tensor | None) -> Tensor | None:
+def _hand_over(
+    receiver: Callable[[Tensor], object], stand_in: Tensor, gradient: Tensor | None
+) -> Tensor | None:
     """A tensor's hook. What it leaves autograd in the gradient's stead takes no memory."""
     if gradient is None:
         return None
@@ -355,7 +360,7 @@ def _hand_over(receiver: Callable[[Tensor], object], gradient: Tensor | None) ->
         receiver(gradient.to_dense())
         return None
     receiver(gradient)
-    return gradient.new_zeros(()).expand(gradient.shape)
+    return stand_in.to(gradient.dtype)
 
 
 def _dense(gradients: Gradients) -> list[Tensor | None]:
