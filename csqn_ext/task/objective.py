@@ -343,7 +343,7 @@ def hand_over_gradients(
     with contextlib.ExitStack() as hooks:
         for param, receiver in zip(params, receivers, strict=True):
             # Made during the pass, it would split the freed gradient's block of the host's heap.
-            stand_in = param.detach().new_zeros(()).expand(param.shape)
+            stand_in = param.new_zeros(()).expand(param.shape)
             hook = functools.partial(_hand_over, receiver, stand_in)
             hooks.enter_context(param.register_hook(hook))
         rest = torch.autograd.grad(output, params, weight, allow_unused=True)

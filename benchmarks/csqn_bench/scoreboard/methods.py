@@ -53,6 +53,8 @@ GRIDS = {
 """A rate is a multiple of the scenario's usual one."""
 REPAIRS = ("repair", "repair-all")
 """These train plainly: in the scenario's usual way, or all weights where LoRA is usual."""
+WITHOUT_OWN_SAMPLES = ("embeddings", "svhn")
+"""The scenarios whose model cannot write its old data."""
 BEST = "best"
 """In place of a rival's value, this leaves the choice to validation data."""
 _OURS = ("protect", "curvature", *REPAIRS)
@@ -155,7 +157,7 @@ def _methods_of(scenario: str) -> list[str]:
     left_out = {"blend"}  # it comes with a fine-tune
     if scenario != "chat":
         left_out |= {"osf", "repair-all"}
-    if scenario in ("embeddings", "svhn"):
+    if scenario in WITHOUT_OWN_SAMPLES:
         left_out.add("distill-fresh")
     return [method for method in NAMES if method not in left_out]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import plots
 from . import report
-from .methods import NAMES
+from .methods import NAMES, WITHOUT_OWN_SAMPLES
 from .report import Row, Settings
 from .scenario import less_is_better
 
@@ -30,7 +30,6 @@ _COLOURS = {
 }
 """The methods that a plot may show, from the most important. The table has all of them."""
 _DEFAULT_COLOUR = "crimson"
-_WITHOUT_OWN_SAMPLES = ("embeddings", "svhn")
 
 Reading = Callable[[Row], float]
 """From a run to its place on an axis."""
@@ -38,7 +37,7 @@ Reading = Callable[[Row], float]
 
 def draw(rows: Sequence[Row], config: dict[str, Any], folder: Path) -> None:
     """Writes scoreboard.png and time.png."""
-    default = "curvature" if config["scenario"] in _WITHOUT_OWN_SAMPLES else "protect"
+    default = "curvature" if config["scenario"] in WITHOUT_OWN_SAMPLES else "protect"
     against_learning(rows, config["model"], folder / "scoreboard.png", default)
     against_time(rows, config["model"], folder / "time.png", default)
 
