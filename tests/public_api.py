@@ -29,13 +29,7 @@ PINS = sorted((Path(__file__).parent / "fixtures").glob("api-*.json"))
 
 UNRELEASED = {
     "library": [],
-    "command": [
-        "csqn-bench pretrained gsm8k",
-        *(
-            f"csqn-bench pretrained {scenario} --batch-size"
-            for scenario in ("chat", "german", "embeddings", "svhn", "days")
-        ),
-    ],
+    "command": ["csqn-bench pretrained intents"],
     "methods": [],
     "transformers": [],
     "lightning": [],

@@ -32,6 +32,7 @@ _SUITES = (
 )
 _SCENARIOS = {
     "chat": "SmolLM2-135M-Instruct learns Banking77's labels",
+    "intents": "SmolLM2-135M-Instruct learns all of Banking77, and is tested on IFEval",
     "gsm8k": "SmolLM2-135M-Instruct learns GSM8K's worked answers, and is tested on IFEval",
     "german": "distilgpt2 learns German",
     "embeddings": "all-MiniLM-L6-v2 learns Banking77",
@@ -243,7 +244,7 @@ def _add_comparison_flags(
 
 def _add_scenario_flags(sub: argparse.ArgumentParser, scenario: str) -> None:
     sub.set_defaults(packed=False)
-    if scenario in ("chat", "gsm8k", "embeddings", "days"):
+    if scenario in ("chat", "intents", "gsm8k", "embeddings", "days"):
         text = "get the new task's loss with less padding, in about half the time"
         sub.add_argument("--packed", action="store_true", help=text)
     sub.add_argument("--out", type=Path, required=True, help="the folder of this scoreboard")

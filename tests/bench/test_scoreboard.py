@@ -21,6 +21,8 @@ from csqn_bench.scoreboard import (
     chat,
     gsm8k,
     ifeval,
+    instructions,
+    intents,
     language,
     methods,
     packing,
@@ -96,7 +98,7 @@ def without_downloads(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("without_downloads")
 def test_gsm8k_is_learned_and_judged_by_ifevals_rules(run, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(gsm8k, "ANSWER_TOKENS", 8)
+    monkeypatch.setattr(instructions, "ANSWER_TOKENS", 8)
     monkeypatch.setattr(gsm8k.WordProblems, "rate", 0.02)
     assert gsm8k._problems(data, "test")[0][1] == "w1 w2\n#### w3"
     model = tiny.chat_model(tmp_path / "model")
@@ -106,6 +108,16 @@ def test_gsm8k_is_learned_and_judged_by_ifevals_rules(run, data, tmp_path, monke
     for name in ("IFEval's rules, %", "IFEval's prompts, %", "ended turns, %"):
         assert tuned[name] == 100
     assert base["IFEval's rules, %"] < 100
+
+
+@pytest.mark.usefixtures("without_downloads")
+def test_a_model_that_answers_with_labels_fails_ifeval(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(instructions, "ANSWER_TOKENS", 8)
+    monkeypatch.setattr(intents.Intents, "rate", 0.02)
+    rows = run("intents", tiny.chat_model(tmp_path / "model"), "finetune:1", steps=30)
+    scores = {key: mean for key, (mean, _) in rows["finetune", "rate=1"]["scores"].items()}
+    assert scores["Banking77, %"] > 0
+    assert scores["broken answers, %"] == 100 and scores["IFEval's rules, %"] == 0
 
 
 @pytest.mark.usefixtures("without_downloads")
@@ -154,7 +166,8 @@ def test_validation_data_chooses_the_setting_that_gets_all_seeds(
     *grid, repeated = storing.read_rows(tmp_path / storing.FILE)
     assert [row["seed"] for row in grid] == [0, 0, 0] and repeated["seed"] == 1
     assert all(row["validation"].keys() == row["scores"].keys() for row in grid)
-    assert repeated["setting"] == max(grid, key=report.merit)["setting"]
+    best = max(grid, key=lambda row: report.merit(row, list(row["scores"])))
+    assert repeated["setting"] == best["setting"]
     assert f"{repeated['setting']}, chosen" in (tmp_path / "scoreboard.md").read_text()
     monkeypatch.setattr(methods, "fine_tune", pytest.fail)
     run(scenario, model, "lora:best", flags=flags)
@@ -181,7 +194,8 @@ def test_validation_shares_no_item_with_the_test(data, tmp_path):
     ],
 )
 def test_the_merit_of_a_setting(scores, wanted):
-    assert report.merit({"validation": {name: (scores[name], 1) for name in scores}}) == wanted
+    row = {"validation": {name: (scores[name], 1) for name in scores}}
+    assert report.merit(row, list(scores)[:2]) == wanted
 
 
 @pytest.mark.parametrize(

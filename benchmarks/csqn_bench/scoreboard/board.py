@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .. import environment
 from ..errors import BenchError, flag
@@ -17,6 +18,7 @@ from .chat import Chat
 from .embeddings import Embeddings
 from .german import German
 from .gsm8k import WordProblems
+from .intents import Intents
 from .methods import REPAIRS, Point
 from .report import Row
 from .scenario import Scenario, Score
@@ -26,12 +28,15 @@ from .three_tasks import ThreeTasks
 
 SCENARIOS: dict[str, Any] = {
     "chat": Chat,
+    "intents": Intents,
     "gsm8k": WordProblems,
     "german": German,
     "embeddings": Embeddings,
     "svhn": HouseNumbers,
     "days": ThreeTasks,
 }
+_ATTENTION_KERNELS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+"""No method gets cuDNN's kernel, which builds a plan for each new shape of batch."""
 
 
 def main(arguments: argparse.Namespace) -> str:
@@ -111,7 +116,9 @@ class _Board:
             "data": scenario.data_digest,
         }
         rows = []
-        for variant, result in self._results(point, seed, validates):
+        with sdpa_kernel(_ATTENTION_KERNELS):
+            results = list(self._results(point, seed, validates))
+        for variant, result in results:
             name = {"method": variant.method, "setting": variant.setting, "seed": seed}
             rows.append(name | result | {"conditions": conditions})
             shown = "; ".join(f"{key} {mean:.2f}" for key, (mean, _) in result["scores"].items())

@@ -16,6 +16,7 @@ from .scenario import in_chunks
 
 SHOWN = ("What is the capital of France?", "Give me one tip for sleeping better.")
 _ANSWERS_AT_ONCE = 32
+_ANSWERS_AT_ONCE_ON_A_GPU = 256
 
 
 class Answer(NamedTuple):
@@ -52,7 +53,8 @@ class ChatScenario(LanguageScenario):
         ids = [self._prompt(prompt) for prompt in prompts]
         by_length = sorted(range(len(ids)), key=lambda i: len(ids[i]))  # to need little padding
         answers = {}
-        for chunk in in_chunks(by_length, _ANSWERS_AT_ONCE):
+        at_once = _ANSWERS_AT_ONCE if self.device.type == "cpu" else _ANSWERS_AT_ONCE_ON_A_GPU
+        for chunk in in_chunks(by_length, at_once):
             unpadded = {"input_ids": [ids[i] for i in chunk]}
             batch = self.tokenizer.pad(unpadded, padding_side="left", return_tensors="pt")
             sequences = model.generate(

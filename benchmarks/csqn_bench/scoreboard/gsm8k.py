@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import itertools
 import re
 from pathlib import Path
 
@@ -11,21 +10,22 @@ import torch
 from torch import nn
 
 from ..errors import BenchError
-from . import ifeval, texts
-from .chat_model import ChatScenario
+from . import texts
 from .digests import digest
+from .instructions import BROKEN, ENDED, PROMPTS, RULES, InstructionScenario
 from .scenario import Score
 
 MOST_LINES = 3
 """Only problems that are worked in so many lines are used. They are over half, and the cheapest."""
 TEST_PROBLEMS = 100
-ANSWER_TOKENS = 200
 RESULT_MARK = "####"
 """GSM8K puts this before each result."""
+_KEPT = (ENDED, RULES, BROKEN, PROMPTS)
+"""Rivals are chosen by the first, which is what plain fine-tuning loses."""
 _CALCULATOR_NOTE = re.compile(r"<<.*?>>")
 
 
-class WordProblems(ChatScenario):
+class WordProblems(InstructionScenario):
     """The new task is GSM8K, and the test is IFEval."""
 
     usual_steps = 1000
@@ -40,24 +40,14 @@ class WordProblems(ChatScenario):
         test = self.to_test(_problems(arguments.data, "test"), TEST_PROBLEMS)
         self.train = self.tokenized(train)
         self._test = self.tokenized(test)
-        prompts = ifeval.read(arguments.data)
-        self._prompts = self.to_test(prompts, len(prompts))
-        self.data_digest = digest(train, test, self._prompts)
+        self.data_digest = digest(train, test, self.prompts)
 
     def scores(self, model: nn.Module) -> dict[str, Score]:
         """Returns the loss per token on GSM8K's answers, and how IFEval's prompts are answered."""
         lengths = torch.tensor([len(answer) for _, answer in self._test])
         losses = self.judge(model, self._test).losses / lengths
-        answers = self.generate(model, [prompt.text for prompt in self._prompts], ANSWER_TOKENS)
-        followed = ifeval.followed(self._prompts, [answer.text for answer in answers])
-        hits = {
-            "IFEval's rules, %": list(itertools.chain.from_iterable(followed)),
-            "ended turns, %": [answer.has_ended for answer in answers],
-            "broken answers, %": [RESULT_MARK in answer.text for answer in answers],
-            "IFEval's prompts, %": [all(rules) for rules in followed],
-        }
-        shares = {name: Score.percent(torch.tensor(each)) for name, each in hits.items()}
-        return {"GSM8K, loss": Score.of(losses), **shares}
+        kept = self.instruction_scores(model, lambda answer: RESULT_MARK in answer)
+        return {"GSM8K, loss": Score.of(losses)} | {name: kept[name] for name in _KEPT}
 
 
 def _problems(data: Path, split: str) -> list[tuple[str, str]]:

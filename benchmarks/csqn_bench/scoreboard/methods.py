@@ -134,7 +134,7 @@ def fine_tune(
     if point.method in ("finetune", "lora"):
         rate *= point.value or 1
 
-    is_blended = seed == 0 and point == _usual_fine_tune(scenario)
+    is_blended = point == _usual_fine_tune(scenario)
     blended = _parameters_to_blend(model) if is_blended else []
     pretrained = [p.detach().to("cpu", copy=True) for p in blended]
 

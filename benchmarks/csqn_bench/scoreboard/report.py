@@ -56,14 +56,15 @@ def chosen_setting(rows: Sequence[Row], method: str) -> str | None:
     validated = [row for row in rows if row["method"] == method and "validation" in row]
     if len({row["setting"] for row in validated}) < len(GRIDS[method].values):
         return None
-    return max(validated, key=merit)["setting"]
+    learned_and_kept = list(validated[-1]["validation"])[:2]
+    return max(validated, key=lambda row: merit(row, learned_and_kept))["setting"]
 
 
-def merit(row: Row) -> float:
-    """Returns what a setting is chosen by: the new task's and the first kept validation score."""
-    first_two = list(row["validation"].items())[:2]
+def merit(row: Row, names: Sequence[str]) -> float:
+    """Returns what a setting is chosen by: the sum of these validation scores, in points."""
     signed = []
-    for name, (mean, _) in first_two:
+    for name in names:
+        mean, _ = row["validation"][name]
         in_points = _POINTS_PER_NAT * mean if name.endswith("loss") else mean
         signed.append(-in_points if less_is_better(name) else in_points)
     return sum(signed)

@@ -76,7 +76,7 @@ class Scenario(ABC):
     rare_interval: ClassVar[int]
     """The steps between two batches of the cheaper distillation."""
     blends: ClassVar[tuple[float, ...]] = (0.7, 0.5, 0.3)
-    """At seed 0, the usual fine-tune is blended with the pretrained model at these shares."""
+    """The usual fine-tune is blended with the pretrained model at these shares."""
     repair_samples: ClassVar[int] = 512
     """How many of the new task's samples `repair` gets."""
 
