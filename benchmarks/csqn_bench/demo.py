@@ -7,7 +7,7 @@ from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
-from . import data, plots, scenarios, tables
+from . import curves, data, plots, scenarios, tables
 from .config import Config
 from .results import Result
 from .training import Experiment
@@ -96,11 +96,12 @@ def _table_row(result: Result) -> dict[str, tables.Cell]:
 
 
 def _draw(results: Sequence[Result], path: Path) -> None:
-    canvas, (curves, final) = plots.figure(2, "Rotated MNIST: the demo's small sample, one seed")
-    plots.learning_curves(curves, ([result] for result in results))
+    canvas, (so_far, final) = plots.figure(2, "Rotated MNIST: the demo's small sample, one seed")
+    curves.learning_curves(so_far, [[result] for result in results])
     angles = [task * (PROTOCOL.angle or 0) for task in range(PROTOCOL.tasks)]
-    for index, result in enumerate(results):
-        final.plot(angles, result.accuracy[-1], **plots.style(index))
+    looks = curves.looks([result.config for result in results])
+    for result, look in zip(results, looks, strict=True):
+        final.plot(angles, result.accuracy[-1], **look)
     final.set(
         xlabel="task, by rotation (degrees)", ylabel="test accuracy at the end (%)", xticks=angles
     )

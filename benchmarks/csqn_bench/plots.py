@@ -1,4 +1,4 @@
-"""The figures of the reports and the demo.
+"""What all figures share: the canvas, the colours and the legend.
 
 matplotlib is imported only when something is drawn, so all else works without it.
 """
@@ -6,23 +6,26 @@ matplotlib is imported only when something is drawn, so all else works without i
 from __future__ import annotations
 
 import importlib.util
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import files
-from .results import Result
-from .summary import Row, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Run = TypeVar("Run")
+
+MOST_SERIES = 6
+"""A comparison's figure shows so many methods, and its table has the rest."""
+DEFAULT_COLOUR = "crimson"
+"""The colour of our default."""
+
 _MARKERS = "osD^vP*X<>ph"
 _LEGEND_MARGIN = 0.4  # inches
-_ACC = attrgetter("acc")
 
 
 def available() -> bool:
@@ -64,69 +67,14 @@ def save(canvas: Figure, path: Path) -> None:
         canvas.savefig(stream, format="png", dpi=110)
 
 
-def learning_curves(panel: Axes, methods: Iterable[Sequence[Result]]) -> None:
-    """Draws the accuracy on the tasks so far: one line per method, averaged over its runs."""
-    from matplotlib.ticker import MaxNLocator
-
-    for index, runs in enumerate(methods):
-        config = runs[0].config
-        counts = range(1, config.tasks + 1)
-        curve = [_accuracy_so_far(runs, count) for count in counts]
-        panel.plot(counts, curve, label=config.label, **style(index))
-    panel.set(xlabel="tasks learned", ylabel="mean test accuracy on those tasks (%)")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-
-
-def overview(table: Table, path: Path) -> None:
-    """Writes a table's figure: its learning curves, and ACC against memory and against rank."""
-    families = _rank_families(table)
-    canvas, panels = figure(3 if families else 2, table.title)
-    learning_curves(panels[0], (row.runs for row in table.rows))
-    _acc_against_memory(panels[1], table.rows)
-    if families:
-        ewc = [row for row in table.rows if row.config.method == "ewc"]
-        _acc_against_rank(panels[2], ewc, families)
-    save(canvas, path)
-
-
-def _accuracy_so_far(runs: Sequence[Result], tasks: int) -> float:
-    return fmean(fmean(run.accuracy[tasks - 1][:tasks]) for run in runs)
-
-
-def _rank_families(table: Table) -> dict[str, list[Row]]:
-    """Returns the rows of CSQN-S and of CSQN-B that differ only in rank, if there are several."""
-    families = {}
-    for method in ("csqn-s", "csqn-b"):
-        rows = [row for row in table.rows if row.config.method == method and not _is_variant(row)]
-        if len(rows) > 1:
-            families[method] = rows
-    return families
-
-
-def _is_variant(row: Row) -> bool:
-    """Returns whether the label names something after the rank, as "CSQN-S (20) CT" does."""
-    _, _, after_rank = row.config.label.partition(")")
-    return after_rank != ""
-
-
-def _acc_against_memory(panel: Axes, rows: Sequence[Row]) -> None:
-    for index, row in enumerate(rows):
-        megabytes = row.mean(lambda run: run.memory["method_bytes"]) / 1e6
-        _, deviation = row.statistic(_ACC)
-        look: dict[str, Any] = style(index) | {"markersize": 8}
-        panel.errorbar(megabytes, row.mean(_ACC), deviation, **look)
-    panel.set_xscale("symlog", linthresh=1)
-    panel.set(xlabel="memory kept between tasks (MB)", ylabel="ACC (%)")
-    _, right = panel.get_xlim()
-    panel.set_xlim(-0.2, 2 * max(1, right))
-
-
-def _acc_against_rank(panel: Axes, ewc: list[Row], families: dict[str, list[Row]]) -> None:
-    for method, family in families.items():
-        rows = ewc + family
-        ranks = [row.config.rank or 0 for row in rows]
-        means = [row.mean(_ACC) for row in rows]
-        deviations = [row.statistic(_ACC)[1] or 0 for row in rows]
-        panel.errorbar(ranks, means, deviations, marker="o", label=method.upper())
-        panel.set(xlabel="rank M (0 is EWC)", ylabel="ACC (%)", xticks=ranks)
-    panel.legend(frameon=False)
+def means_and_ranges(
+    points: Sequence[Sequence[Run]], reading: Callable[[Run], float]
+) -> tuple[list[float], list[list[float]]]:
+    """Returns each point's mean over its seeds, and how far its seeds lie below and above that."""
+    means, below, above = [], [], []
+    for runs in points:
+        values = [reading(run) for run in runs]
+        means.append(fmean(values))
+        below.append(max(means[-1] - min(values), 0))
+        above.append(max(max(values) - means[-1], 0))
+    return means, [below, above]

@@ -8,7 +8,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from . import files, plots, summary, tables
+from . import curves, files, plots, summary, tables
 from .summary import Row, Table
 from .tables import Cell, escape
 
@@ -22,6 +22,9 @@ deviation over the seeds. Where several settings were tried, validation data cho
 choice at the end of its grid. FWT needs a shared head. Time is the CPU time of training and
 consolidation in all threads. Memory is what the method keeps between tasks. The paper's figures
 (means of five runs) stand only beside runs on the whole data under its protocol.
+
+A figure shows at most six rows: `auto`, fine-tuning, EWC, CSQN-S, and the other methods that did
+best on validation data. Its bands and bars span the seeds.
 """
 
 
@@ -48,7 +51,7 @@ def write(results: Path, out: Path) -> str:
         if verdict:
             paragraphs.append(verdict)
         if plots.available():
-            plots.overview(table, out / name)
+            curves.overview(table, out / name)
             caption = "Accuracy after each task, and ACC against memory and rank"
             paragraphs.append(f"![{caption}]({name})")
         sections.append("\n\n".join(paragraphs) + "\n")

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PANELS = 3
-_MOST_SERIES = 6
 _COLOURS = {
     "protect": "darkorange",
     "curvature": "darkorange",
@@ -29,7 +28,6 @@ _COLOURS = {
     "lora": "dimgray",
 }
 """The methods that a plot may show, from the most important. The table has all of them."""
-_DEFAULT_COLOUR = "crimson"
 
 Reading = Callable[[Row], float]
 """From a run to its place on an axis."""
@@ -99,7 +97,7 @@ def _shown(rows: Sequence[Row]) -> Settings:
     present = {row["method"] for row in rows}
     if "distill-fresh" in present:
         present.discard("distill")
-    shown = [method for method in _COLOURS if method in present][:_MOST_SERIES]
+    shown = [method for method in _COLOURS if method in present][: plots.MOST_SERIES]
     return report.by_setting([row for row in rows if row["method"] in shown])
 
 
@@ -119,35 +117,22 @@ def _draw_methods(panel: Axes, settings: Settings, x: Reading, y: Reading, defau
         points = [runs for (name, _), runs in settings.items() if name == method]
         if not points:
             continue
-        xs, x_ranges = _means_and_ranges(points, x)
-        ys, y_ranges = _means_and_ranges(points, y)
+        xs, x_ranges = plots.means_and_ranges(points, x)
+        ys, y_ranges = plots.means_and_ranges(points, y)
         look: dict[str, Any] = plots.style(index)
         look |= {"color": colour, "label": NAMES[method], "linewidth": 0.8}
         if method == default:
             label = "protect, by its firmness" if len(points) > 1 else None
-            look |= {"color": _DEFAULT_COLOUR, "label": label, "marker": "o", "zorder": 3}
+            look |= {"color": plots.DEFAULT_COLOUR, "label": label, "marker": "o", "zorder": 3}
         elif method == "protect":
             look["label"] = "protect, with keep"
         panel.errorbar(xs, ys, xerr=x_ranges, yerr=y_ranges, clip_on=False, **look)
 
     runs = settings.get((default, ""))
     if runs:
-        star: dict[str, Any] = {"marker": "*", "s": 170, "color": _DEFAULT_COLOUR, "zorder": 3}
+        star: dict[str, Any] = {"marker": "*", "s": 170, "color": plots.DEFAULT_COLOUR, "zorder": 3}
         place = fmean(map(x, runs)), fmean(map(y, runs))
         panel.scatter(*place, label="protect, with its defaults", clip_on=False, **star)
-
-
-def _means_and_ranges(
-    points: Sequence[Sequence[Row]], reading: Reading
-) -> tuple[list[float], list[list[float]]]:
-    """Returns each point's mean over its seeds, and how far its seeds lie below and above that."""
-    means, below, above = [], [], []
-    for runs in points:
-        values = [reading(run) for run in runs]
-        means.append(fmean(values))
-        below.append(max(means[-1] - min(values), 0))
-        above.append(max(max(values) - means[-1], 0))
-    return means, [below, above]
 
 
 def _score(name: str) -> Reading:
