@@ -16,7 +16,9 @@ from .scenario import in_chunks
 
 SHOWN = ("What is the capital of France?", "Give me one tip for sleeping better.")
 _ANSWERS_AT_ONCE = 32
-_ANSWERS_AT_ONCE_ON_A_GPU = 256
+_ANSWERS_ON_A_LARGE_GPU = 256
+"""So many at once can take 8 GB."""
+_LARGE_GPU_BYTES = 32e9
 
 
 class Answer(NamedTuple):
@@ -53,8 +55,7 @@ class ChatScenario(LanguageScenario):
         ids = [self._prompt(prompt) for prompt in prompts]
         by_length = sorted(range(len(ids)), key=lambda i: len(ids[i]))  # to need little padding
         answers = {}
-        at_once = _ANSWERS_AT_ONCE if self.device.type == "cpu" else _ANSWERS_AT_ONCE_ON_A_GPU
-        for chunk in in_chunks(by_length, at_once):
+        for chunk in in_chunks(by_length, self._answers_at_once()):
             unpadded = {"input_ids": [ids[i] for i in chunk]}
             batch = self.tokenizer.pad(unpadded, padding_side="left", return_tensors="pt")
             sequences = model.generate(
@@ -65,6 +66,12 @@ class ChatScenario(LanguageScenario):
                 text = self.tokenizer.decode(written, skip_special_tokens=True)
                 answers[i] = Answer(text, self.tokenizer.eos_token_id in written)
         return [answers[i] for i in range(len(ids))]
+
+    def _answers_at_once(self) -> int:
+        if self.device.type != "cuda":
+            return _ANSWERS_AT_ONCE
+        memory = torch.cuda.get_device_properties(self.device).total_memory
+        return _ANSWERS_ON_A_LARGE_GPU if memory >= _LARGE_GPU_BYTES else _ANSWERS_AT_ONCE
 
     def _prompt(self, text: str) -> list[int]:
         chat = [{"role": "user", "content": text}]

@@ -15,6 +15,8 @@ from .scenario import Score
 TEST_QUERIES = 1000
 FEWEST_WORDS = 3
 """An answer with fewer is broken. A label is a single word."""
+_KEPT = (BROKEN, RULES, PROMPTS)
+"""Rivals are chosen by the first, since a bare label follows many of IFEval's rules."""
 
 
 class Intents(InstructionScenario):
@@ -37,7 +39,7 @@ class Intents(InstructionScenario):
         """Returns the accuracy on Banking77, and how IFEval's prompts are answered."""
         accuracy = Score.percent(self.judge(model, self._test).exact)
         kept = self.instruction_scores(model, _is_broken)
-        return {"Banking77, %": accuracy} | {name: kept[name] for name in (RULES, BROKEN, PROMPTS)}
+        return {"Banking77, %": accuracy} | {name: kept[name] for name in _KEPT}
 
 
 def _is_broken(answer: str) -> bool:
