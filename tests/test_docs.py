@@ -70,23 +70,24 @@ def test_the_script_for_a_pretrained_model_runs_on_a_tiny_one(tmp_path, monkeypa
 
 def usual_runs(scenario):
     """The scoreboard's rows at the usual learning rate, or with no setting."""
-    path = ROOT / "benchmarks" / "results" / "scoreboard" / scenario / "scoreboard.json"
+    path = ROOT / "benchmarks" / "results" / scenario / "scoreboard.json"
     return [r for r in json.loads(path.read_text())["rows"] if r["setting"] in ("", "rate=1")]
 
 
 @pytest.mark.parametrize(
     ("scenario", "model", "plain", "ours", "kept"),
     [
-        ("chat", "SmolLM2", "lora", "protect", "broken answers, %"),
-        ("german", "distilgpt2", "finetune", "protect", "LAMBADA, %"),
-        ("embeddings", "all-MiniLM", "finetune", "protect", "STS-B, Spearman"),
-        ("svhn", "ResNet-18", "finetune", "curvature", "Tiny ImageNet, %"),
+        ("gpu/gsm8k", "SmolLM2.*word problems", "lora", "protect", "IFEval's rules, %"),
+        ("gpu/intents", "SmolLM2.*banking", "lora", "protect", "broken answers, %"),
+        ("scoreboard/german", "distilgpt2", "finetune", "protect", "LAMBADA, %"),
+        ("scoreboard/embeddings", "all-MiniLM", "finetune", "protect", "STS-B, Spearman"),
+        ("scoreboard/svhn", "ResNet-18", "finetune", "curvature", "Tiny ImageNet, %"),
     ],
 )
-def test_the_readme_has_the_means_of_three_seeds(scenario, model, plain, ours, kept):
+def test_the_readme_has_the_means_of_the_seeds(scenario, model, plain, ours, kept):
     usual = usual_runs(scenario)
     runs = {m: [r["scores"] for r in usual if r["method"] == m] for m in ("base", plain, ours)}
-    assert len(runs[plain]) == len(runs[ours]) == 3
+    assert (len(runs[plain]), len(runs[ours])) == (3, 2 if scenario == "gpu/gsm8k" else 3)
     learned = next(iter(runs["base"][0]))
     columns = [(plain, learned), (ours, learned), ("base", kept), (plain, kept), (ours, kept)]
     means = [fmean(scores[name][0] for scores in runs[method]) for method, name in columns]
@@ -98,7 +99,7 @@ def test_the_readme_has_the_means_of_three_seeds(scenario, model, plain, ours, k
 
 def test_the_readme_quotes_the_models_answers():
     question, readme = "What is the capital of France?", PAGES[0].read_text()
-    rows = [row for row in usual_runs("chat") if row["seed"] == 0]
+    rows = [row for row in usual_runs("scoreboard/chat") if row["seed"] == 0]
     answers = {row["method"]: row["answers"][question] for row in rows}
     assert question in readme
     assert re.findall(r"^(?:after plain fine-tuning|with csqn-ext): +(.*)", readme, re.M) == [

@@ -48,6 +48,8 @@ class Recipe:
     heading: str
     original: str
     """The tool's own command."""
+    trains_on_prompts = False
+    """Whether its loss covers a chat's prompts, and not only the answers."""
 
     def __init__(self, environment):
         self.programs = environment / "bin"
@@ -155,6 +157,7 @@ class LlamaFactory(Recipe):
 class Trl(Recipe):
     heading = "TRL"
     original = "trl sft --config train.yaml"
+    trains_on_prompts = True
 
     def settings(self, place, model):
         return {**TRAINER, "model_name_or_path": model}

@@ -51,7 +51,10 @@ def test_a_whole_model_learns_two_tasks_and_keeps_all_three(tool, base, tmp_path
     shares = scores("first", first.folder)
     assert shares["known"] > GOOD and shares["first"] > GOOD
 
-    second = tool.train(tmp_path / "second", first.folder, "second")
+    section = dict(tool.config["csqn"])
+    if tool.trains_on_prompts:  # as docs/next-task.md advises; without it, the known task is lost
+        section["also"] = [chat[0]["content"] for chat in toy.chats("known", "train")[:64]]
+    second = tool.train(tmp_path / "second", first.folder, "second", csqn=section)
     assert f"It carries on from {first.folder / PROTECTION}" in second.output
     assert min(scores("second", second.folder).values()) > GOOD
 
