@@ -46,7 +46,7 @@ def overview(table: Table, path: Path) -> None:
 def shown_rows(rows: Sequence[Row]) -> list[Row]:
     """Returns the rows that a figure has room for, in their order.
 
-    Our default comes first, and then the references as they are published. The other places go
+    Our default and the references, as they are published, always get a place. The others go
     to the remaining methods that did best on validation data, each with its best row.
     """
     if len(rows) <= plots.MOST_SERIES:

@@ -43,6 +43,13 @@ def conditions(device: torch.device) -> dict[str, Any]:
     return {"versions": versions(), "hardware": hardware(device)}
 
 
+def total_memory(device: torch.device) -> int:
+    """Returns the bytes of memory that the device has."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def release_memory() -> None:
     """Hands back what earlier runs in this process have left, so that it is no part of a peak."""
     gc.collect()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 
 from csqn_ext import CSQNOptimizer
 
-from .. import models
+from .. import environment, models
 from ..errors import BenchError
 from ..measurements import Row
 from . import timing
@@ -121,7 +120,7 @@ def measure_all(
     """Yields a table for each case that fits in memory. A case is written as MODEL:K."""
     parsed = [(text, _parse(text)) for text in cases or SWEEP]  # a mistake shows before any timing
     for text, case in parsed:
-        if case.bytes_needed > 0.85 * total_memory(device):
+        if case.bytes_needed > 0.85 * environment.total_memory(device):
             print(f"\n{text} is left out: with its peers it needs {case.bytes_needed / 1e9:.0f} GB")
         else:
             yield measure(case, device, rounds, with_compile)
@@ -169,13 +168,6 @@ def measure(case: Case, device: torch.device, rounds: int, with_compile: bool) -
             row["backend"] = rivals.ours[method].backend
         rows.append(row)
     return rows
-
-
-def total_memory(device: torch.device) -> int:
-    """Returns the bytes of memory that the device has."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _noise(count: int, device: torch.device) -> Tensor:

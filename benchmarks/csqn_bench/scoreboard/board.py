@@ -117,12 +117,12 @@ class _Board:
         }
         rows = []
         with sdpa_kernel(_ATTENTION_KERNELS):
-            results = list(self._results(point, seed, validates))
-        for variant, result in results:
-            name = {"method": variant.method, "setting": variant.setting, "seed": seed}
-            rows.append(name | result | {"conditions": conditions})
-            shown = "; ".join(f"{key} {mean:.2f}" for key, (mean, _) in result["scores"].items())
-            print(f"{variant.method} {variant.setting}, seed {seed}: {shown}", flush=True)
+            for variant, result in self._results(point, seed, validates):
+                name = {"method": variant.method, "setting": variant.setting, "seed": seed}
+                rows.append(name | result | {"conditions": conditions})
+                scores = result["scores"]
+                shown = "; ".join(f"{key} {mean:.2f}" for key, (mean, _) in scores.items())
+                print(f"{variant.method} {variant.setting}, seed {seed}: {shown}", flush=True)
         self.rows = storing.add(self._path, self._config, rows)
 
     def _results(self, point: Point, seed: int, validates: bool) -> Iterator[tuple[Point, Row]]:

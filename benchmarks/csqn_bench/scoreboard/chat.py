@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from . import texts
-from .chat_model import ChatScenario
+from .chat_model import ChatScenario, is_too_short
 from .digests import digest
 from .scenario import Score
 
@@ -56,4 +56,4 @@ class Chat(ChatScenario):
 
 def _is_broken(answer: str) -> bool:
     """An answer is broken if it has an underscore, as the labels do, or under three words."""
-    return "_" in answer or len(answer.split()) < 3
+    return "_" in answer or is_too_short(answer)

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from .. import environment
 from ..errors import BenchError
 from .language import LanguageScenario
 from .packing import Sample
 from .scenario import in_chunks
 
 SHOWN = ("What is the capital of France?", "Give me one tip for sleeping better.")
+_FEWEST_WORDS = 3
 _ANSWERS_AT_ONCE = 32
 _ANSWERS_ON_A_LARGE_GPU = 256
 """So many at once can take 8 GB."""
@@ -26,6 +28,11 @@ class Answer(NamedTuple):
 
     text: str
     has_ended: bool
+
+
+def is_too_short(answer: str) -> bool:
+    """Returns whether an answer has under three words. A label is a single one."""
+    return len(answer.split()) < _FEWEST_WORDS
 
 
 class ChatScenario(LanguageScenario):
@@ -70,7 +77,7 @@ class ChatScenario(LanguageScenario):
     def _answers_at_once(self) -> int:
         if self.device.type != "cuda":
             return _ANSWERS_AT_ONCE
-        memory = torch.cuda.get_device_properties(self.device).total_memory
+        memory = environment.total_memory(self.device)
         return _ANSWERS_ON_A_LARGE_GPU if memory >= _LARGE_GPU_BYTES else _ANSWERS_AT_ONCE
 
     def _prompt(self, text: str) -> list[int]:

@@ -8,13 +8,12 @@ import torch
 from torch import nn
 
 from . import texts
+from .chat_model import is_too_short
 from .digests import digest
 from .instructions import BROKEN, PROMPTS, RULES, InstructionScenario
 from .scenario import Score
 
 TEST_QUERIES = 1000
-FEWEST_WORDS = 3
-"""An answer with fewer is broken. A label is a single word."""
 _KEPT = (BROKEN, RULES, PROMPTS)
 """Rivals are chosen by the first, since a bare label follows many of IFEval's rules."""
 
@@ -38,9 +37,5 @@ class Intents(InstructionScenario):
     def scores(self, model: nn.Module) -> dict[str, Score]:
         """Returns the accuracy on Banking77, and how IFEval's prompts are answered."""
         accuracy = Score.percent(self.judge(model, self._test).exact)
-        kept = self.instruction_scores(model, _is_broken)
+        kept = self.instruction_scores(model, is_too_short)
         return {"Banking77, %": accuracy} | {name: kept[name] for name in _KEPT}
-
-
-def _is_broken(answer: str) -> bool:
-    return len(answer.split()) < FEWEST_WORDS

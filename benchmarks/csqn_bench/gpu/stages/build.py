@@ -15,7 +15,6 @@ import torch
 
 from ... import environment, files
 from ...errors import BenchError
-from ...micro.step import total_memory
 from .. import CHECKOUT
 from ..job import Failed, Job, Skipped
 
@@ -50,7 +49,8 @@ def _describe_machine(job: Job) -> None:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:
             versions[package] = None
-    hardware = {**environment.hardware(device), "memory GB": round(total_memory(device) / 1e9)}
+    gigabytes = round(environment.total_memory(device) / 1e9)
+    hardware = {**environment.hardware(device), "memory GB": gigabytes}
     job.journal.machine(versions, hardware)
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...environment import total_memory
 from ...micro import peak
-from ...micro.step import total_memory
 from ..job import Skipped
 
 LORA_RANK = 16
